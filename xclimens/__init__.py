@@ -1,0 +1,85 @@
+"""Statistics for multi-model climate ensembles, as the ``.ens`` accessor of xarray objects.
+
+The public API is ``__all__``, here and in :mod:`xclimens.datasets`. Every other module is private.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from xclimens import accessor as _accessor  # noqa: F401 (registers .ens)
+from xclimens._version import __version__
+from xclimens.errors import ConvergenceWarning, DataWarning
+
+if TYPE_CHECKING:
+    from xclimens import datasets
+    from xclimens.ensemble.combine import combine
+    from xclimens.ensemble.periods import periods
+    from xclimens.methods.ar_test import ar_fit, ar_test
+    from xclimens.methods.bma import bma
+    from xclimens.methods.climwip import climwip
+    from xclimens.methods.evaluate import evaluate
+    from xclimens.methods.gibbs import gibbs
+    from xclimens.methods.lmc_fsa import lmc_fsa
+    from xclimens.methods.on_results import cross_validate, predict, summary, to_datatree
+    from xclimens.methods.rea import rea
+    from xclimens.results.distribution import crps, prob, quantile
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "__version__",
+    "ar_fit",
+    "ar_test",
+    "bma",
+    "climwip",
+    "combine",
+    "cross_validate",
+    "crps",
+    "datasets",
+    "evaluate",
+    "gibbs",
+    "lmc_fsa",
+    "periods",
+    "predict",
+    "prob",
+    "quantile",
+    "rea",
+    "summary",
+    "to_datatree",
+]
+
+# Imported on first use, so that `import xclimens` loads neither Numba nor SciPy.
+_MODULES = {
+    "ar_fit": "methods.ar_test",
+    "ar_test": "methods.ar_test",
+    "bma": "methods.bma",
+    "climwip": "methods.climwip",
+    "combine": "ensemble.combine",
+    "cross_validate": "methods.on_results",
+    "crps": "results.distribution",
+    "evaluate": "methods.evaluate",
+    "gibbs": "methods.gibbs",
+    "lmc_fsa": "methods.lmc_fsa",
+    "periods": "ensemble.periods",
+    "predict": "methods.on_results",
+    "prob": "results.distribution",
+    "quantile": "results.distribution",
+    "rea": "methods.rea",
+    "summary": "methods.on_results",
+    "to_datatree": "methods.on_results",
+}
+
+if not TYPE_CHECKING:  # Hidden from type checkers, so that they still catch a misspelt name.
+
+    def __getattr__(name: str) -> Any:
+        if name == "datasets":
+            return importlib.import_module("xclimens.datasets")
+        if name in _MODULES:
+            return getattr(importlib.import_module(f"xclimens.{_MODULES[name]}"), name)
+        raise AttributeError(f"module 'xclimens' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

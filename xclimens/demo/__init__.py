@@ -1,0 +1,1 @@
+"""The sections that ``python -m xclimens`` prints, one module a method."""

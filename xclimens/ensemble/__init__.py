@@ -1,0 +1,1 @@
+"""Reading ensembles as users have them: dimensions, time, units and grids."""

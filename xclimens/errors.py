@@ -1,0 +1,85 @@
+"""Warnings, and the checks of arguments that every layer shares."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType, ModuleType
+from typing import Any
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class ConvergenceWarning(UserWarning):
+    """Chains or an optimiser have not converged, so the numbers are not to be relied on."""
+
+
+class DataWarning(UserWarning):
+    """Part of the input was left out, or does not suit the method."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Warn, pointing at the user's line however deep in the package the call is."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Collection[Any], most: int = 8) -> str:
+    """Name the first few ``items`` for a message."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def check_option(name: str, value: Any, valid: Collection[Any]) -> None:
+    """Refuse a ``value`` that is not one of ``valid``, listing those that are."""
+    if any(
+        value is option or (isinstance(value, str | numbers.Real) and value == option)
+        for option in valid
+    ):
+        return
+    close = difflib.get_close_matches(str(value), [v for v in valid if isinstance(v, str)], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"{name}={value!r} is not one of {', '.join(map(repr, valid))}.{hint}")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` as an int, refusing anything but a whole number from ``least`` up."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, *, above: float = -math.inf, below: float = math.inf
+) -> float:
+    """Return ``value`` as a float, refusing anything not strictly between the bounds."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if above < number < below:
+            return number
+    bounds = [
+        f" {word} {b:g}" for word, b in (("above", above), ("below", below)) if math.isfinite(b)
+    ]
+    raise ValueError(f"{name} must be a finite number{' and'.join(bounds)}; got {value!r}.")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"This feature needs {module.partition('.')[0]}, which comes with the {extra!r} extra "
+            f'of xclimens: in its source folder, run pip install ".[{extra}]".',
+            name=error.name,
+        ) from error

@@ -1,0 +1,1 @@
+"""One module a method: labels in, kernels called, result out."""
