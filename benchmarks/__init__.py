@@ -1,0 +1,1 @@
+"""Each method beside its peer, in one run: ``python -m benchmarks``."""
