@@ -1,0 +1,107 @@
+"""The ``cmip5_grid`` and ``iberia_daily`` samples."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from xclimens.datasets import observations
+from xclimens.datasets.fetch import names
+from xclimens.kernels.interpolate import bilinear, latitude_stencil, longitude_stencil
+
+
+def cmip5_grid() -> xr.Dataset:
+    """Put the models' climatologies and warming patterns on the grid of CRU's climatology."""
+    cru = observations.cru_climatology()
+    files = names("cmip5-patterns")
+
+    def on_grid(name: str, variable: str) -> np.ndarray:
+        return _box_means(observations.read_netcdf(name, variable), cru)
+
+    fields, surface = ("model", "lat", "lon"), ("lat", "lon")
+    return xr.Dataset(
+        {
+            "tas": (
+                fields,
+                np.stack([on_grid(name, "climatology") for name in files]),
+                observations.temperature("Near-surface air temperature, 1961-1990"),
+            ),
+            "pattern": (
+                fields,
+                np.stack([on_grid(name, "pattern") for name in files]),
+                {"long_name": "Warming per degree of global warming under RCP8.5", "units": "1"},
+            ),
+            "tas_obs": (
+                surface,
+                cru.values,
+                observations.temperature("Observed temperature, 1961-1990"),
+            ),
+            "land": (
+                surface,
+                on_grid("mask-orog/sftlf_mod1_rectilinear_grid_2D.nc", "sftlf") / 100,
+                {"standard_name": "land_area_fraction", "long_name": "Land fraction", "units": "1"},
+            ),
+            "altitude": (
+                surface,
+                on_grid("mask-orog/orog_mod1_rectilinear_grid_2D.nc", "orog"),
+                {"standard_name": "surface_altitude", "long_name": "Altitude", "units": "m"},
+            ),
+        },
+        coords={"model": [name.split("_")[3] for name in files], "lat": cru.lat, "lon": cru.lon},
+        attrs={
+            "title": "CMIP5 temperature climatologies and warming patterns",
+            "source": (
+                "Models: the CMIP5 pattern library of the Joint Global Change Research Institute. "
+                "Observations: CRU. Land and altitude: ECHAM6 (MPI-ESM-LR)."
+            ),
+            "references": observations.CRU_REFERENCE,
+            "license": "Models: MIT. Observations, land and altitude: see datasets/README.md.",
+        },
+    )
+
+
+def _box_means(field: xr.DataArray, grid: xr.DataArray) -> np.ndarray:
+    """Average ``field`` by area over the 5-degree boxes of ``grid``, from 5 x 5 points in each.
+
+    CRU's values are means over boxes. A model's value at a box's centre would differ from them by
+    several kelvin on a mountain or a coast, and that would pass for an error shared by all models.
+    """
+    offsets = np.arange(-2.0, 3.0)
+    lat, lon = ((grid[name].values[:, None] + offsets).ravel() for name in ("lat", "lon"))
+    points = bilinear(
+        field.transpose("lat", "lon").values.astype(np.float64),
+        latitude_stencil(field.lat.values, lat),
+        longitude_stencil(field.lon.values, lon),
+    )
+    rows = points.reshape(grid.sizes["lat"], 5, grid.sizes["lon"], 5).mean(axis=3)
+    weight = np.cos(np.radians(lat)).reshape(-1, 5, 1)
+    return (rows * weight).sum(axis=1) / weight.sum(axis=1)
+
+
+def iberia_daily() -> xr.Dataset:
+    """Put the historical and the future winters on one time axis."""
+    parts = [
+        observations.read_r(f"daily-iberia/CMIP5_Iberia_tas{suffix}.rda")
+        for suffix in ("", ".rcp85")
+    ]
+    dates = [date.removesuffix(" GMT") for part in parts for date in part["Dates"]["start"]]
+    return xr.Dataset(
+        {
+            "tas": (
+                ("time", "lat", "lon"),
+                np.concatenate([part["Data"] for part in parts]),
+                observations.temperature("Daily mean near-surface air temperature", "K"),
+            )
+        },
+        coords={
+            "time": np.array(dates, dtype="datetime64[ns]"),
+            "lat": ("lat", np.array(parts[0]["xyCoords"]["y"]), observations.LATITUDE),
+            "lon": ("lon", np.array(parts[0]["xyCoords"]["x"]), observations.LONGITUDE),
+        },
+        attrs={
+            "title": "CNRM-CM5 daily winter temperature over Iberia, historical and RCP8.5",
+            "source": "CNRM-CM5, as prepared by the Santander Meteorology Group",
+            "references": "The R package climate4R.datasets",
+            "license": "LGPL-3.0",
+        },
+    )
