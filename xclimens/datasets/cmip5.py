@@ -63,8 +63,8 @@ def cmip5_grid() -> xr.Dataset:
 def _box_means(field: xr.DataArray, grid: xr.DataArray) -> np.ndarray:
     """Average ``field`` by area over the 5-degree boxes of ``grid``, from 5 x 5 points in each.
 
-    CRU's values are means over boxes. A model's value at a box's centre would differ from them by
-    several kelvin on a mountain or a coast, and that would pass for an error shared by all models.
+    On a mountain or a coast the value at a box's centre does not stand for the box, and the
+    difference would pass for an error that all models share.
     """
     offsets = np.arange(-2.0, 3.0)
     lat, lon = ((grid[name].values[:, None] + offsets).ravel() for name in ("lat", "lon"))

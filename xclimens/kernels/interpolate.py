@@ -10,7 +10,7 @@ import numpy as np
 # float32 coordinates would drop the edges of a grid and widen every mask by a cell.
 _SNAP = 1e-3
 # An interval this many times wider than both of its neighbours is a gap in the grid.
-_GAP = 1.5
+_GAP = 1.9
 
 
 class Stencil(NamedTuple):
@@ -63,7 +63,11 @@ def _locate(points: np.ndarray, index: np.ndarray, target: np.ndarray) -> Stenci
     lower = np.clip(np.searchsorted(points, target) - 1, 0, points.size - 2)
     share = (target - points[lower]) / (points[lower + 1] - points[lower])
     at_lower, at_upper = np.abs(share) < _SNAP, np.abs(share - 1) < _SNAP
-    share[(share < 0) | (share > 1)] = np.nan
+    steps = np.diff(points)
+    beside = np.pad(steps, 1)
+    gap = steps > _GAP * np.maximum(beside[:-2], beside[2:])
+    gap[[0, -1]] = False  # An end has one neighbour, and grids often stretch there.
+    share[(share < 0) | (share > 1) | gap[lower]] = np.nan
     share[at_lower | at_upper] = 0.0
     # A target on a source point reads that point twice, so a NaN beside it does not spread.
     return Stencil(index[lower + at_upper], index[lower + ~at_lower], share)
