@@ -32,8 +32,11 @@ def grid(data_dir):
 
 
 def area_mean(field):
-    # FGOALS-g2 has unevenly spaced latitudes, so the cosine alone would not do.
-    weights = np.cos(np.radians(field.lat)) * np.gradient(field.lat)
+    # The area of each row's band: FGOALS-g2 has uneven rows, and two on the poles.
+    lat = field.lat.values
+    padded = np.pad(lat, 1, mode="reflect", reflect_type="odd")
+    edges = np.clip((padded[1:] + padded[:-1]) / 2, -90, 90)
+    weights = xr.DataArray(np.diff(np.sin(np.radians(edges))), dims="lat")
     return field.weighted(weights).mean(["lat", "lon"])
 
 
@@ -53,7 +56,7 @@ def test_regional_values_are_those_of_the_tables(data_dir, scenario, absent):
         row = table_row(data_dir / f"atlas-cmip6/CMIP6_CESM2_{experiment}_r4i1p1f1.csv", date)
         values = ds.tas.sel(model="CESM2", time=f"{date}-01")
         np.testing.assert_allclose(values, [float(row[name]) for name in ds.region.values])
-    assert ds.tas.sel(time="1925").isnull().all(["region", "time"]).sum() in (14, 15)
+    assert ds.tas.sel(time="1925").isnull().all(["region", "time"]).sum() == 14
 
 
 def test_areas_weight_the_regions_to_the_atlas_global_mean(data_dir, regions):
