@@ -1,0 +1,217 @@
+"""Yearly and period means, each in its own calendar, lazy for chunked input."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xclimens.ensemble.fields import Field
+from xclimens.ensemble.seasons import (
+    MIN_COVERAGE,
+    PeriodLike,
+    SeasonLike,
+    Selection,
+    period_label,
+    select,
+)
+from xclimens.ensemble.time import TimeAxis, month_length
+from xclimens.ensemble.values import Limits, checked, limits
+from xclimens.errors import check_number
+from xclimens.kernels.means import mean_of_present, season_means
+
+# The coordinate in which `combine` keeps each model's own calendar: its days in each time step.
+STEP_DAYS = "days_in_step"
+
+
+class _Plan(NamedTuple):
+    """Which steps make up each month of each year, and what they weigh; see `season_means`."""
+
+    edges: np.ndarray
+    weight: np.ndarray
+    length: np.ndarray
+
+
+class PeriodMean(NamedTuple):
+    """A period's mean, NaN where too little of it is covered, and the yearly values behind it."""
+
+    mean: xr.DataArray
+    yearly: xr.DataArray
+
+
+def average_members(data: xr.DataArray, member_dim: str | None) -> xr.DataArray:
+    """The mean of each model's runs, skipping the NaN that pads them."""
+    return data if member_dim is None else mean_over(data, member_dim)
+
+
+def yearly_means(
+    field: Field,
+    period: PeriodLike | None = None,
+    season: SeasonLike = None,
+    *,
+    name: str = "period",
+    min_coverage: float = MIN_COVERAGE,
+) -> xr.DataArray:
+    """Float64 means along ``year``, runs averaged, NaN where a year's season is incomplete."""
+    if field.time is None:
+        raise ValueError(f"{name} needs a time axis, and {field.name!r} has none.")
+    time = field.time
+    chosen = select(time, period, season, name=name, of=repr(field.name), min_coverage=min_coverage)
+    if not chosen.complete.any():
+        raise ValueError(
+            f"{field.name!r} has no complete season ({chosen.season}) in {name} "
+            f"({period_label(period)}): it holds months {np.unique(time.month).tolist()} of "
+            f"{time.span}. Choose a season= that it covers."
+        )
+    window = slice(chosen.steps[0], chosen.steps[-1] + 1)
+    data = field.data.isel({time.dim: window})
+    days = data.coords[STEP_DAYS].variable if STEP_DAYS in data.coords else None
+    data = data.drop_vars([n for n, c in data.coords.items() if time.dim in c.dims or n == "year"])
+    means = _in_own_calendars(data, days, time, chosen).assign_coords(year=chosen.years)
+    # A winter cut short by the start of the record or of the period was never on offer.
+    cut = np.isin(chosen.years, chosen.season_year[[0, -1]]) & ~chosen.complete
+    start, stop = int(cut[0]), len(cut) - int(cut[-1])
+    return average_members(means.isel(year=slice(start, stop)), field.member_dim)
+
+
+def period_mean(
+    field: Field,
+    period: PeriodLike | None,
+    season: SeasonLike = None,
+    *,
+    name: str = "period",
+    min_coverage: float = MIN_COVERAGE,
+) -> PeriodMean:
+    """The mean of a period's complete years, where they are ``min_coverage`` of it or more."""
+    if min_coverage != 1:
+        check_number("min_coverage", min_coverage, above=0, below=1)
+    yearly = yearly_means(field, period, season, name=name, min_coverage=min_coverage)
+    least = int(np.ceil(min_coverage * yearly.sizes["year"] - 1e-9))
+    return PeriodMean(mean_over(yearly, "year", least), yearly)
+
+
+def climatology(
+    field: Field,
+    period: PeriodLike | None,
+    season: SeasonLike = None,
+    *,
+    name: str = "baseline",
+    min_coverage: float = MIN_COVERAGE,
+) -> xr.DataArray:
+    """A period's mean; a variable with no time axis is taken to be that mean already."""
+    if field.time is None:
+        return average_members(checked(field.data).astype(float), field.member_dim)
+    return period_mean(field, period, season, name=name, min_coverage=min_coverage).mean
+
+
+def mean_over(data: xr.DataArray, dim: str, least: int = 1) -> xr.DataArray:
+    """The mean of the values present along ``dim``, the same to the bit under any chunking."""
+    if data.chunks is not None and len(data.variable.chunksizes[dim]) > 1:
+        whole = data.variable.chunk({**dict.fromkeys(data.dims, "auto"), dim: -1})
+        data = data.copy(deep=False, data=whole.data)
+    return xr.apply_ufunc(
+        mean_of_present,
+        data,
+        input_core_dims=[[dim]],
+        kwargs={"least": least},
+        dask="parallelized",
+        output_dtypes=[float],
+        keep_attrs=True,
+    )
+
+
+def _in_own_calendars(
+    data: xr.DataArray, days: xr.Variable | None, time: TimeAxis, chosen: Selection
+) -> xr.DataArray:
+    if days is None or time.step == "annual":
+        return _reduce(data, time.dim, _plan(time, chosen, None))
+    days = days.compute(scheduler="synchronous")
+    if days.ndim == 1:
+        return _reduce(data, time.dim, _plan(time, chosen, days.values))
+    dim = next(dim for dim in days.dims if dim != time.dim)
+    rows = np.nan_to_num(days.transpose(dim, ...).values.reshape(days.sizes[dim], -1), nan=-1)
+    kind = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    groups = [np.flatnonzero(kind == k) for k in range(kind.max() + 1)]
+    parts = [
+        _in_own_calendars(
+            data.isel({dim: group}), days.isel({dim: group[0]}), time, chosen
+        ).variable
+        for group in groups
+    ]
+    joined = xr.Variable.concat(parts, str(dim)).isel({dim: np.argsort(np.concatenate(groups))})
+    return xr.DataArray(joined, coords=data.coords, name=data.name)
+
+
+def _plan(time: TimeAxis, chosen: Selection, days: np.ndarray | None) -> _Plan:
+    steps, start = chosen.steps, chosen.steps[0]
+    weight = np.ones(steps[-1] + 1 - start)
+    if time.step == "annual":
+        wanted, held = chosen.years[:, None], time.year[steps]
+        length = np.ones(wanted.shape)
+    else:
+        year = chosen.years[:, None] - chosen.season.early
+        month = np.broadcast_to(chosen.season.months, year.shape)
+        wanted, held = year * 12 + month, time.year[steps] * 12 + time.month[steps]
+        length = month_length(year, month, time.calendar).astype(float)
+    left, right = np.searchsorted(held, wanted, "left"), np.searchsorted(held, wanted, "right")
+    first = np.append(steps, steps[-1] + 1)[left] - start
+    found = right > left
+    if time.step == "monthly":
+        if days is not None:
+            own = days[first[found]]
+            length[found] = np.where(own > 0, own, length[found])
+        weight[first[found]] = length[found]
+    return _Plan(np.stack([first, first + right - left], axis=-1), weight, length)
+
+
+def _reduce(data: xr.DataArray, dim: str, plan: _Plan) -> xr.DataArray:
+    axis, valid = data.get_axis_num(dim), limits(data)
+    if data.chunks is None:
+        means = _reduce_block(data.values, axis, plan, valid)
+    else:
+        # Move each chunk's edge to the start of a year: neighbours trade a few steps, and the
+        # record is never gathered in one place.
+        starts = np.append(plan.edges[:, 0, 0], data.sizes[dim])
+        cuts = np.searchsorted(starts, np.cumsum(data.chunks[axis])[:-1])
+        cuts = np.unique(cuts[(starts[cuts] > 0) & (starts[cuts] < data.sizes[dim])])
+        cuts = np.array([0, *cuts, len(plan.edges)])
+        sizes = tuple(np.diff(starts[cuts]).tolist())
+        years = data.data.rechunk({**_room_for(data, axis, max(sizes)), axis: sizes})
+        chunks = list(years.chunks)
+        chunks[axis] = tuple(np.diff(cuts).tolist())
+        means = years.map_blocks(
+            _ReduceChunk(axis, plan, valid, cuts), chunks=chunks, meta=np.empty((0,) * data.ndim)
+        )
+    dims = ["year" if name == dim else name for name in data.dims]
+    attrs = {k: v for k, v in data.attrs.items() if k not in ("_FillValue", "missing_value")}
+    return xr.DataArray(means, dims=dims, coords=data.coords, name=data.name, attrs=attrs)
+
+
+def _room_for(data: xr.DataArray, axis: int, steps: int) -> dict[int, str]:
+    """Let Dask split the other axes when whole years would make the chunks much larger."""
+    grows = steps > 2 * max(data.data.chunks[axis])
+    return dict.fromkeys(range(data.ndim), "auto") if grows else {}
+
+
+def _reduce_block(values: np.ndarray, axis: int, plan: _Plan, valid: Limits) -> np.ndarray:
+    return season_means(valid.check(values), axis, *plan)
+
+
+@dataclass(frozen=True)
+class _ReduceChunk:
+    """Reduces one chunk of whole years, finding its part of the plan from its position."""
+
+    axis: int
+    plan: _Plan
+    valid: Limits
+    cuts: np.ndarray
+
+    def __call__(self, values: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
+        years = slice(*self.cuts[block_id[self.axis] :][:2])
+        start = self.plan.edges[years.start, 0, 0]
+        part = _Plan(
+            self.plan.edges[years] - start, self.plan.weight[start:], self.plan.length[years]
+        )
+        return _reduce_block(values, self.axis, part, self.valid)

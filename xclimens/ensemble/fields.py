@@ -1,0 +1,205 @@
+"""The one path by which every method reads its variable and its observations."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import xarray as xr
+
+from xclimens.ensemble.grids import find_lat_lon, match_cells, spatial_dims
+from xclimens.ensemble.time import TimeAxis, find_time_dim, read_time
+from xclimens.ensemble.units import convert, units_of
+from xclimens.ensemble.values import checked
+from xclimens.errors import listing
+
+XarrayObject: TypeAlias = "xr.Dataset | xr.DataArray"
+ObsLike: TypeAlias = "xr.DataArray | xr.Dataset | str | None"
+
+_MODEL_DIMS = ("model", "source_id")
+_MEMBER_DIMS = ("member_id", "member", "variant_label")
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A variable, sorted in time, and the roles of its dimensions.
+
+    The values are as the user has them: not copied, not loaded and not yet checked.
+    """
+
+    data: xr.DataArray
+    model_dim: str | None
+    member_dim: str | None
+    time: TimeAxis | None
+    source: xr.Dataset | None
+
+    @property
+    def name(self) -> str:
+        return str(self.data.name)
+
+    @property
+    def units(self) -> str | None:
+        return units_of(self.data)
+
+    @property
+    def models(self) -> str:
+        """The model dimension, for the methods that need one."""
+        if self.model_dim is None:
+            runs = f" {self.member_dim!r} holds runs of one model." if self.member_dim else ""
+            raise ValueError(
+                f"{self.name!r} has no model dimension among {listing(self.data.dims)}.{runs} Name "
+                "it with model_dim=, or build the ensemble with xclimens.combine."
+            )
+        return self.model_dim
+
+    @property
+    def cells(self) -> xr.DataArray:
+        """A view over the other dimensions than model, member and time, for its labels."""
+        used = (self.model_dim, self.member_dim, self.time.dim if self.time else None)
+        return self.data.isel({dim: 0 for dim in used if dim}, drop=True)
+
+
+def read_field(
+    obj: XarrayObject,
+    var: Hashable | None = None,
+    *,
+    model_dim: str | None = None,
+    obs: ObsLike = None,
+) -> Field:
+    """Pick ``var`` from ``obj`` and work out its dimensions. ``obs`` is never picked."""
+    if isinstance(obj, xr.Dataset):
+        source, data = obj, _pick(obj, var, model_dim, obs if isinstance(obs, str) else None)
+        # Stations often come with latitude and longitude as variables rather than coordinates.
+        for name in find_lat_lon(obj.set_coords(list(obj.data_vars))):
+            if (
+                name in obj.data_vars
+                and name != data.name
+                and set(obj[name].dims) <= set(data.dims)
+            ):
+                data = data.assign_coords({name: obj[name]})
+    elif isinstance(obj, xr.DataArray):
+        if var is not None and obj.name not in (None, var):
+            raise ValueError(f"var={var!r}, but this DataArray is {obj.name!r}.")
+        source, data = None, obj if obj.name is not None else obj.rename(var or "data")
+    else:
+        raise TypeError(f"Expected an xarray Dataset or DataArray; got {type(obj).__name__}.")
+    _refuse_unreadable(data)
+    data, time = read_time(data, source)
+    model, member = _ensemble_dims(data, model_dim)
+    if model in data.indexes and not data.indexes[model].is_unique:
+        labels = data.indexes[model]
+        raise ValueError(
+            f"{model!r} repeats {listing(labels[labels.duplicated()].unique())}. Give each model "
+            "its own label, and put runs of one model along a 'member' dimension."
+        )
+    return Field(data, model, member, time, source)
+
+
+def has_obs(models: Field, obs: ObsLike) -> bool:
+    """Whether observations were given, or are in the Dataset under their default name."""
+    return obs is not None or (models.source is not None and f"{models.name}_obs" in models.source)
+
+
+def find_obs(models: Field, obs: ObsLike) -> Field:
+    """The observations as the user has them, in their own cells and units."""
+    default = f"{models.name}_obs"
+    if obs is None or isinstance(obs, str):
+        if models.source is None or (obs or default) not in models.source:
+            held = f" among {listing(models.source.data_vars)}" if models.source else ""
+            raise ValueError(
+                f"There are no observations named {obs or default!r}{held}. Pass obs= as a "
+                "DataArray, a Dataset or a variable's name."
+            )
+        return read_field(models.source, obs or default)
+    if isinstance(obs, xr.Dataset):
+        return read_field(obs, next((n for n in (default, models.name) if n in obs), None))
+    if isinstance(obs, xr.DataArray):
+        return read_field(obs if obs.name not in (None, models.name) else obs.rename(default))
+    raise TypeError(
+        f"obs must be a DataArray, a Dataset or a variable's name; got {type(obs).__name__}."
+    )
+
+
+def read_obs(models: Field, obs: ObsLike) -> Field:
+    """The observations, checked, in the models' cells and units, on their own time axis."""
+    found = find_obs(models, obs)
+    own = [found.time.dim] if found.time else []
+    own += [found.member_dim] if found.member_dim else []
+    data = checked(match_cells(found.data, models.cells, own=own))
+    return replace(found, data=convert(data, models.units), model_dim=None)
+
+
+def read_spread(
+    value: float | xr.DataArray | str, name: str, models: Field, cells: xr.DataArray
+) -> xr.DataArray:
+    """A positive argument such as a standard error, in the models' units and ``cells``."""
+    if isinstance(value, str):
+        if models.source is None or value not in models.source:
+            raise ValueError(f"{name}={value!r} is not a variable of the Dataset.")
+        value = models.source[value]
+    spread = value if isinstance(value, xr.DataArray) else xr.DataArray(value)
+    if spread.dtype.kind not in "iuf" or (spread is not value and not spread.ndim == 0 < value):
+        raise ValueError(f"{name} must be a positive number, a DataArray or a name; got {value!r}.")
+    spread = checked(match_cells(spread.rename(name), cells, partial=True))
+    if spread.chunks is None and (spread < 0).any():
+        raise ValueError(f"{name} has negative values.")
+    return convert(spread.astype(float), models.units, difference=True)
+
+
+def _pick(
+    source: xr.Dataset, var: Hashable | None, model_dim: str | None, obs: str | None
+) -> xr.DataArray:
+    if var is not None:
+        if var not in source.data_vars:
+            raise ValueError(f"There is no variable {var!r} among {listing(source.data_vars)}.")
+        return source[var]
+    bounds = {c.attrs.get("bounds", c.encoding.get("bounds")) for c in source.coords.values()}
+    names = [
+        name
+        for name, data in source.data_vars.items()
+        if data.dtype.kind in "iuf"
+        and name not in (*bounds, obs)
+        and not str(name).endswith(("_bnds", "_bounds"))
+    ]
+    for fits in (
+        lambda name: source[name].ndim > 0,
+        lambda name: _ensemble_dims(source[name], None)[0] or model_dim in source[name].dims,
+        lambda name: f"{name}_obs" in source,
+        lambda name: find_time_dim(source[name]),
+        lambda name: spatial_dims(source[name]),
+    ):
+        names = [name for name in names if fits(name)] or names
+    if len(names) != 1:
+        found = f"Several variables fit: {listing(names)}" if names else "No variable is numeric"
+        raise ValueError(f"{found}. Name the one to use as the first argument.")
+    return source[names[0]]
+
+
+def _ensemble_dims(data: xr.DataArray, model_dim: str | None) -> tuple[str | None, str | None]:
+    if model_dim is not None and model_dim not in data.dims:
+        raise ValueError(
+            f"model_dim={model_dim!r} is not a dimension of {data.name!r}: {listing(data.dims)}."
+        )
+    realizations = [
+        str(dim)
+        for dim in data.dims
+        if dim not in _MEMBER_DIMS and "realization" in (dim, data[dim].attrs.get("standard_name"))
+    ]
+    models = [dim for dim in (model_dim, *_MODEL_DIMS, *realizations) if dim in data.dims]
+    model = next(iter(models), None)
+    members = [dim for dim in (*_MEMBER_DIMS, *realizations) if dim in data.dims and dim != model]
+    if len(members) > 1:
+        raise ValueError(f"{data.name!r} has several dimensions of runs, {members}; keep one.")
+    return model, next(iter(members), None)
+
+
+def _refuse_unreadable(data: xr.DataArray) -> None:
+    if data.dtype.kind not in "iufb":
+        raise ValueError(f"{data.name!r} holds {data.dtype} values, not numbers.")
+    if empty := [dim for dim, size in data.sizes.items() if size == 0]:
+        raise ValueError(f"{data.name!r} is empty along {listing(empty)}; check the selection.")
+    if "scale_factor" in data.attrs or "add_offset" in data.attrs:
+        raise ValueError(f"{data.name!r} is still packed. Open it with mask_and_scale=True.")
+    if hasattr(data.variable._data, "magnitude"):
+        raise ValueError(f"{data.name!r} holds Pint quantities. Call .pint.dequantify() first.")

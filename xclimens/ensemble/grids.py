@@ -1,0 +1,185 @@
+"""Finding latitude and longitude, and matching the cells of two arrays by label."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import xarray as xr
+
+from xclimens.errors import listing
+
+_NAMES = {"latitude": ("lat", "latitude", "nav_lat"), "longitude": ("lon", "longitude", "nav_lon")}
+_PLACES = ("region", "station", "site", "location", "cell", "point", "x", "y")
+_TOLERANCE = 0.01  # Of the grid step.
+_REGRID = "Put both on one grid with xclimens.combine(..., grid=...)."
+
+
+def find_lat_lon(data: xr.DataArray | xr.Dataset) -> tuple[str | None, str | None]:
+    """The names of the latitude and longitude coordinates, by name or by CF attributes."""
+    return _find(data, "latitude"), _find(data, "longitude")
+
+
+def spatial_dims(data: xr.DataArray) -> list[str]:
+    """The dimensions that latitude and longitude lie along, or that are named like places."""
+    located = {dim for name in find_lat_lon(data) if name for dim in data[name].dims}
+    return [str(dim) for dim in data.dims if dim in located or str(dim).lower() in _PLACES]
+
+
+def area_weights(data: xr.DataArray) -> xr.DataArray:
+    """Each cell's relative area, over the spatial dimensions.
+
+    That is an ``area`` coordinate if there is one, the cell's share of the sphere on a
+    latitude-longitude grid, and otherwise equal: regions or stations count alike.
+    """
+    dims = spatial_dims(data)
+    weight = xr.DataArray(np.ones([data.sizes[dim] for dim in dims]), dims=dims)
+    lat, lon = find_lat_lon(data)
+    if area := [name for name in ("area", "cell_area", "areacella") if name in data.coords]:
+        weight = weight * data[area[0]].variable.compute(scheduler="synchronous")
+    elif lat in data.dims:
+        weight = weight * xr.Variable(str(lat), _band_areas(data[lat].values.astype(float)))
+    elif lat and lon and data[lat].ndim == 2:
+        weight = weight * np.cos(np.radians(data[lat].variable.compute(scheduler="synchronous")))
+    return weight.assign_coords({dim: data[dim] for dim in dims if dim in data.indexes})
+
+
+def match_cells(
+    other: xr.DataArray,
+    template: xr.DataArray,
+    *,
+    own: Collection[Hashable] | None = (),
+    partial: bool = False,
+) -> xr.DataArray:
+    """``other`` with the names, labels and order of ``template``'s cells.
+
+    Every cell of the template must be in ``other``. The dimensions in ``own``, such as its time,
+    are left alone; None allows any that the template lacks. With ``partial``, ``other`` may lack
+    spatial dimensions and so hold one value for all places.
+    """
+    name = other.name or "the array"
+    renames = dict(zip(find_lat_lon(other), find_lat_lon(template), strict=True))
+    other = other.rename({a: b for a, b in renames.items() if a and b and a != b})
+    lat, lon = find_lat_lon(template)
+    for dim in [dim for dim in other.dims if dim not in (own or ())]:
+        if dim in template.dims or (dim in template.coords and template[dim].ndim == 0):
+            at = _positions(other, template, dim, lon=dim == lon, grid=dim in (lat, lon))
+            if dim not in template.dims:
+                other = other.isel({dim: at[0]})
+            elif not np.array_equal(at, np.arange(other.sizes[dim])):
+                other = other.isel({dim: at})
+        elif own is not None and other.sizes[dim] == 1:
+            other = other.squeeze(dim, drop=True)
+        elif own is not None:
+            raise ValueError(
+                f"{name!r} has the dimension {dim!r}, which the models lack: theirs are "
+                f"{listing(template.dims)}. Select from it, average over it or rename it."
+            )
+    lacking = [d for d in spatial_dims(template) if d not in other.dims and template.sizes[d] > 1]
+    if lacking and not partial:
+        raise ValueError(f"{name!r} lacks the models' dimension {listing(lacking)}.")
+    _check_unlabelled_places(other, template, lat, lon)
+    shared = {dim for dim in other.dims if dim in template.dims and dim not in (own or ())}
+    stale = [n for n, c in other.coords.items() if c.ndim == 0 or shared & set(c.dims)]
+    labels = template.isel({d: 0 for d in template.dims if d not in shared}, drop=True).coords
+    return other.drop_vars(stale).assign_coords(labels)
+
+
+def _find(data: xr.DataArray | xr.Dataset, axis: str) -> str | None:
+    named = [str(name) for name in data.coords if str(name).lower() in _NAMES[axis]]
+    if named or not any(coord.attrs for coord in data.coords.values()):
+        return next((name for name in named if name in data.dims), next(iter(named), None))
+    from cf_xarray.criteria import coordinate_criteria
+
+    for name, coord in data.coords.items():
+        for key in ("standard_name", "units"):
+            if str(coord.attrs.get(key)) in coordinate_criteria[axis][key]:
+                return str(name)
+    return None
+
+
+def _band_areas(lat: np.ndarray) -> np.ndarray:
+    if len(lat) < 2:
+        return np.ones(len(lat))
+    order = np.argsort(lat)
+    rising = lat[order]
+    # A band reaches half-way to its nearer neighbour, so that rows left out add no area.
+    gaps = np.diff(rising)
+    half = 0.5 * np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]])
+    south, north = np.sin(np.radians(np.clip([rising - half, rising + half], -90, 90)))
+    return (north - south)[np.argsort(order)]
+
+
+def _positions(
+    other: xr.DataArray, template: xr.DataArray, dim: Hashable, *, lon: bool, grid: bool
+) -> np.ndarray:
+    """Where each of the template's labels along ``dim`` is in ``other``."""
+    name, size = other.name or "the array", template[dim].size
+    if dim not in other.coords or dim not in template.coords:
+        if other.sizes[dim] != size:
+            raise ValueError(
+                f"{name!r} has {other.sizes[dim]} cells along {dim!r} and the models {size}, with "
+                "no labels to match them by."
+            )
+        return np.arange(size)
+    have, want = other[dim].values, np.atleast_1d(template[dim].values)
+    if np.array_equal(have, want):
+        return np.arange(size)
+    if not other.indexes[dim].is_unique:
+        raise ValueError(f"{name!r} has duplicate labels along {dim!r}; drop the repeats.")
+    if have.dtype.kind in "iuf" and want.dtype.kind in "iuf":
+        at = _nearest(have.astype(float), want.astype(float), periodic=lon)
+        finer = size > 1 and _grid_step(have) < 0.9 * _grid_step(want)
+        if grid and finer and (at >= 0).all():
+            raise ValueError(
+                f"{name!r} is on a finer grid than the models along {dim!r}. {_REGRID}"
+            )
+    else:
+        at = other.indexes[dim].get_indexer(want)
+    if (at < 0).any():
+        raise ValueError(
+            f"{name!r} lacks {(at < 0).sum()} of the models' {size} labels along {dim!r}: "
+            f"{listing(want[at < 0], 5)}. {_REGRID if grid else 'Select those that both have.'}"
+        )
+    return at
+
+
+def _grid_step(labels: np.ndarray) -> float:
+    return float(np.median(np.diff(np.sort(labels)))) if len(labels) > 1 else np.inf
+
+
+def _nearest(have: np.ndarray, want: np.ndarray, *, periodic: bool) -> np.ndarray:
+    """The position in ``have`` of each wanted label, or -1 where none is close enough."""
+    step = min(_grid_step(have), _grid_step(want))
+    rounding = 4 * np.finfo(np.float32).eps * max(np.abs(have).max(), np.abs(want).max())
+    tolerance = _TOLERANCE * step if np.isfinite(step) else rounding
+    if periodic:
+        have, want = have % 360, want % 360
+    order = np.argsort(have)
+    right = np.searchsorted(have[order], want)
+    neighbours = order[np.stack([right - 1, right]) % len(have)]
+    apart = np.abs(have[neighbours] - want)
+    if periodic:
+        apart = np.minimum(apart, 360 - apart)
+    best = np.take_along_axis(neighbours, apart.argmin(axis=0)[None], 0)[0]
+    return np.where(apart.min(axis=0) <= tolerance, best, -1)
+
+
+def _check_unlabelled_places(
+    other: xr.DataArray, template: xr.DataArray, lat: str | None, lon: str | None
+) -> None:
+    """Cells that could only be matched by position must at least be in the same places."""
+    for name in (lat, lon):
+        if name is None or name not in other.coords or name in template.dims:
+            continue
+        a, b = other[name].variable, template[name].variable
+        labelled = all(d in other.indexes and d in template.indexes for d in b.dims)
+        named = labelled and any(template[d].dtype.kind not in "iu" for d in b.dims)
+        if named or b.ndim == 0 or set(a.dims) != set(b.dims):
+            continue
+        apart = abs((a - b + 180) % 360 - 180).max().compute(scheduler="synchronous")
+        if apart > 0.01:
+            raise ValueError(
+                f"{other.name!r} and the models are up to {float(apart):.2f} degrees apart in "
+                f"{name!r}. Label the places so that they can be matched. {_REGRID}"
+            )

@@ -1,0 +1,161 @@
+"""Checks of an ensemble's values: models left out, twins, misplaced observations, empty cells.
+
+In memory they warn or raise at once. Chunked input is not computed for them: errors wait for the
+computation, and what would be a warning stays in the result as a flag.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from xclimens.ensemble.cells import Output, map_cells
+from xclimens.ensemble.units import check_gap, one_kelvin
+from xclimens.errors import listing, warn
+from xclimens.kernels.means import mean_of_present
+
+
+def warn_left_out(left_out: xr.DataArray, model_dim: str, coverage: float) -> None:
+    """Name, in one warning, the models that cover too little of a period somewhere."""
+    if left_out.chunks is not None or not left_out.any():
+        return
+    flags = _by_model(left_out, model_dim)
+    names = [
+        f"{name}" if row.all() else f"{name} (in {row.sum()} of {row.size} cells)"
+        for name, row in zip(left_out[model_dim].values, flags, strict=True)
+        if row.any()
+    ]
+    warn(
+        f"Left out for having complete values in under {coverage:.0%} of a period's years: "
+        f"{listing(names, 40)}. Shorten the period, or lower min_coverage."
+    )
+
+
+def warn_identical(data: xr.DataArray, model_dim: str) -> None:
+    """Name the models whose values are the same everywhere, as when a file was read twice."""
+    if data.chunks is not None:
+        return
+    seen: dict[int, list[int]] = {}
+    labels, pairs = data[model_dim].values, []
+    rows = [data.variable.isel({model_dim: k}).values for k in range(len(labels))]
+    for k, row in enumerate(rows):
+        if np.isnan(row).all():
+            continue
+        alike = seen.setdefault(hash(float(np.nansum(row))), [])
+        twin = next((j for j in alike if np.array_equal(row, rows[j], equal_nan=True)), None)
+        if twin is None:
+            alike.append(k)
+        else:
+            pairs.append(f"{labels[twin]} and {labels[k]}")
+    if pairs:
+        warn(f"Identical models, which count twice: {listing(pairs)}. Drop one of each pair.")
+
+
+def flag_identical(arrays: Sequence[xr.DataArray], model_dim: str) -> xr.DataArray:
+    """Flag the models that equal another in a cell, in all ``arrays``; warn if so in all cells."""
+    if arrays[0].chunks is None:
+        warn_identical(xr.concat(arrays, "_array", coords="minimal", compat="override"), model_dim)
+    flag = Output({model_dim: arrays[0].sizes[model_dim]}, bool)
+    inputs = [(array, [model_dim]) for array in arrays]
+    return map_cells(_identical, inputs, {"flag": flag}, workers=1, progress=False).flag
+
+
+def check_obs_level(
+    obs: xr.DataArray, models: xr.DataArray, model_dim: str, units: str | None
+) -> xr.DataArray:
+    """Return the mean field ``obs``, unless it is on another scale than the ``models``' means.
+
+    ``units`` is None unless both came with units.
+    """
+    others = {dim: 0 for dim in models.dims if dim not in (*obs.dims, model_dim)}
+    lazy = obs.chunks is not None or models.chunks is not None
+    models = models.isel(others, drop=True)
+    if models.chunks is not None:
+        models = models.copy(deep=False, data=models.variable.chunk({model_dim: -1}).data)
+    return xr.apply_ufunc(
+        partial(
+            _check_level,
+            units=units,
+            name=obs.name,
+            labels=models[model_dim].values,
+            may_warn=not lazy,
+        ),
+        obs,
+        models,
+        input_core_dims=[[], [model_dim]],
+        dask="parallelized",
+        output_dtypes=[float],
+        keep_attrs=True,
+    )
+
+
+def usable_models(means: xr.Dataset, least: int, *, spread: str = "obs_se") -> xr.DataArray:
+    """Count each cell's models with both means, in a result of `periods`.
+
+    Cells have no answer with under ``least`` models, or without ``obs`` and a positive ``spread``.
+    That is an error if it holds everywhere, and a warning where the models are not simply masked.
+    """
+    dim = means.attrs["model_dim"]
+    if "obs" not in means:
+        name = f"{means.attrs['variable']}_obs" if "variable" in means.attrs else "obs"
+        raise ValueError(
+            f"This method needs observations: pass obs=, or add the variable {name!r}."
+        )
+    if means.sizes[dim] < least:
+        raise ValueError(f"This method needs at least {least} models; got {means.sizes[dim]}.")
+    count = (means.present.notnull() & means.future.notnull()).sum(dim)
+    if any(means[name].chunks is not None for name in ("present", "future", "obs", spread)):
+        return count
+    enough, observed = count >= least, means.obs.notnull()
+    faults = {
+        f"fewer than {least} models": ~enough & (count > 0),
+        "no observations, or too few years of them": enough & ~observed,
+        f"no positive {spread}, as for a constant or very short record": (
+            enough & observed & ~(means[spread] > 0)
+        ),
+    }
+    found = [f"{int(cells.sum())} with {why}" for why, cells in faults.items() if cells.any()]
+    if not (enough & observed & (means[spread] > 0)).any():
+        raise ValueError(f"No cell can be fitted: {'; '.join(found) or 'no model has values'}.")
+    if found:
+        warn(f"Of {count.size} cells, some have no answer and are NaN: {'; '.join(found)}.")
+    return count
+
+
+def _by_model(data: xr.DataArray, model_dim: str) -> np.ndarray:
+    return data.transpose(model_dim, ...).values.reshape(data.sizes[model_dim], -1)
+
+
+def _identical(*arrays: np.ndarray) -> dict[str, np.ndarray]:
+    flag = np.zeros(arrays[0].shape, bool)
+    for k in range(flag.shape[1]):
+        flag[:, k] = np.logical_and.reduce([a == a[:, k, None] for a in arrays]).sum(axis=1) > 1
+    return {"flag": flag}
+
+
+def _check_level(
+    obs: np.ndarray,
+    models: np.ndarray,
+    *,
+    units: str | None,
+    name: object,
+    labels: np.ndarray,
+    may_warn: bool,
+) -> np.ndarray:
+    centre = mean_of_present(models)
+    gap = np.asarray(centre - obs)
+    check_gap(gap, units, name)
+    for k, label in enumerate(labels):
+        check_gap(np.asarray(models[..., k] - obs), units, str(label))
+    kelvin, known = one_kelvin(units), ~np.isnan(gap)
+    if may_warn and kelvin and known.sum() > 2:
+        size = np.abs(np.broadcast_to(obs, gap.shape)[known]).max()
+        if size < 2 * kelvin and np.median(np.abs(gap[known])) > 5 * kelvin:
+            warn(
+                f"{name!r} is near zero everywhere and the models are not, so it looks like "
+                "anomalies. Add its climatology: this method compares absolute values."
+            )
+    return np.broadcast_to(obs, gap.shape).astype(float)

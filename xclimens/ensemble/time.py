@@ -1,0 +1,218 @@
+"""Time axes in any calendar, reduced to whole years, months and days."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass
+from typing import Literal
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from xclimens.errors import warn
+
+Step = Literal["annual", "monthly", "daily"]
+
+
+@dataclass(frozen=True, eq=False)
+class TimeAxis:
+    """A sorted time axis without duplicates.
+
+    ``index`` counts steps from a fixed origin, so neighbours in time differ by 1 and anything
+    more is a gap. For annual and monthly data it means the same in every calendar.
+    """
+
+    dim: str
+    step: Step
+    calendar: str
+    year: np.ndarray
+    month: np.ndarray
+    day: np.ndarray
+    index: np.ndarray
+
+    @property
+    def date(self) -> np.ndarray:
+        """Each step's date as the integer yyyymmdd."""
+        return (self.year * 100 + self.month) * 100 + self.day
+
+    def label(self, position: int) -> str:
+        """The step at ``position``, written to the axis's own precision."""
+        parts = (
+            f"{self.year[position]:04d}",
+            f"{self.month[position]:02d}",
+            f"{self.day[position]:02d}",
+        )
+        return "-".join(parts[: ("annual", "monthly", "daily").index(self.step) + 1])
+
+    @property
+    def span(self) -> str:
+        """The first and last step, for messages."""
+        return f"{self.label(0)} to {self.label(-1)}"
+
+
+def find_time_dim(data: xr.DataArray) -> str | None:
+    """The dimension that holds dates or years, if there is one."""
+    found = [str(dim) for dim in data.dims if _is_time(str(dim), data[dim])]
+    if len(found) > 1 and "time" not in found:
+        raise ValueError(f"{data.name!r} has several time dimensions, {found}; name one 'time'.")
+    return "time" if "time" in found else next(iter(found), None)
+
+
+def read_time(
+    data: xr.DataArray, source: xr.Dataset | None = None
+) -> tuple[xr.DataArray, TimeAxis | None]:
+    """Sort ``data`` in time and describe its axis; ``source`` may hold the time bounds."""
+    dim = find_time_dim(data)
+    if dim is None:
+        return data, None
+    if dim not in data.coords or data.sizes[dim] == 0:
+        raise ValueError(f"{data.name!r} has no dates or years along {dim!r}; assign them.")
+    stamps = _decoded(data[dim])
+    if data[dim].isnull().any():
+        raise ValueError(f"{data.name!r} has missing dates along {dim!r}; drop those steps.")
+    if stamps.dtype.kind in "iuf":
+        year = np.floor(stamps).astype(np.int64)
+        month, day, calendar = np.ones_like(year), np.ones_like(year), "none"
+        step: Step = "annual"
+        ends = None
+        index = year
+    else:
+        calendar = getattr(stamps[0], "calendar", "proleptic_gregorian")
+        if stamps.dtype.kind == "O" and any(getattr(s, "calendar", "") != calendar for s in stamps):
+            raise ValueError(
+                f"The {dim!r} axis of {data.name!r} mixes calendars. Pass the runs, or a run's "
+                "parts, separately to xclimens.combine."
+            )
+        ends = _upper_bounds(data[dim], stamps, source)
+        if ends is not None:  # A mean stamped at its interval's end belongs to the day before.
+            one_day = datetime.timedelta(1) if stamps.dtype.kind == "O" else np.timedelta64(1, "D")
+            stamps = np.where(stamps == ends, stamps - one_day, stamps)
+        year, month, day = _date_parts(stamps)
+        days = month_start(year, month, calendar) + day - 1
+        step = _step(days, year * 12 + month, data.name)
+        index = {"annual": year, "monthly": year * 12 + month - 1, "daily": days}[step]
+    order = np.argsort(index, kind="stable")
+    axis = TimeAxis(dim, step, calendar, year[order], month[order], day[order], index[order])
+    _refuse_duplicates(axis, data.name)
+    if step == "monthly" and ends is None:
+        _warn_if_stamped_late(axis, data.name)
+    return (data if (np.diff(order) == 1).all() else data.isel({dim: order})), axis
+
+
+def month_start(year: np.ndarray, month: np.ndarray, calendar: str) -> np.ndarray:
+    """The day number of each month's first day; month 13 is the next January."""
+    months = year * 12 + month - 1
+    distinct, where = np.unique(months, return_inverse=True)
+    zero = {"has_year_zero": True} if distinct.size and distinct[0] < 12 else {}
+    starts = [
+        cftime.datetime(int(m // 12), int(m % 12) + 1, 1, calendar=calendar, **zero).toordinal()
+        for m in distinct
+    ]
+    return np.array(starts, np.int64)[where].reshape(months.shape)
+
+
+def month_length(year: np.ndarray, month: np.ndarray, calendar: str) -> np.ndarray:
+    """The days in each month of ``calendar``."""
+    return month_start(year, month + 1, calendar) - month_start(year, month, calendar)
+
+
+def _holds_dates(values: np.ndarray) -> bool:
+    first = values.flat[0] if values.size else None
+    return values.dtype.kind == "M" or isinstance(first, cftime.datetime)
+
+
+def _is_time(name: str, coord: xr.DataArray) -> bool:
+    return (
+        name.lower() in ("time", "year", "years", "year_obs", "obs_time")
+        or name.startswith("time_")
+        or coord.attrs.get("axis") == "T"
+        or coord.attrs.get("standard_name") == "time"
+        or _holds_dates(coord.values)
+    )
+
+
+def _decoded(coord: xr.DataArray) -> np.ndarray:
+    values = coord.values
+    if _holds_dates(values):
+        return values
+    units = str(coord.attrs.get("units", "years"))
+    if values.dtype.kind in "iuf" and units.lower() in ("year", "years", "yr", "a", "1", ""):
+        return values
+    found = f"numbers in {units!r}" if values.dtype.kind in "iuf" else f"{values.dtype} values"
+    raise ValueError(
+        f"The time axis {coord.name!r} holds {found}, neither dates nor years. Decode it with "
+        "xarray.decode_cf, assign dates, or for a climatology average over it."
+    )
+
+
+def _date_parts(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if stamps.dtype.kind == "M":
+        months = stamps.astype("datetime64[M]")
+        count = months.astype(np.int64)
+        day = (stamps.astype("datetime64[D]") - months).astype(np.int64) + 1
+        return count // 12 + 1970, count % 12 + 1, day
+    year, month, day = np.array([(s.year, s.month, s.day) for s in stamps], np.int64).T
+    return year, month, day
+
+
+def _upper_bounds(
+    coord: xr.DataArray, stamps: np.ndarray, source: xr.Dataset | None
+) -> np.ndarray | None:
+    """The end of each step's interval, where the file gives it."""
+    dim = str(coord.name)
+    names = (
+        coord.attrs.get("bounds"),
+        coord.encoding.get("bounds"),
+        f"{dim}_bnds",
+        f"{dim}_bounds",
+    )
+    if source is None or not (found := [n for n in names if n in source.variables]):
+        return None
+    bounds = source[found[0]].variable
+    pairs = [d for d in reversed(bounds.dims) if d != dim and bounds.sizes[d] == 2]
+    if dim not in bounds.dims or not pairs or bounds.dtype.kind != stamps.dtype.kind:
+        return None
+    others = {d: 0 for d in bounds.dims if d not in (dim, pairs[0])}
+    # Bounds are part of the axis, so they are read even when the data stays lazy.
+    return bounds.isel({**others, pairs[0]: 1}).compute(scheduler="synchronous").values
+
+
+def _step(days: np.ndarray, months: np.ndarray, name: object) -> Step:
+    distinct, first = np.unique(days, return_index=True)
+    if len(distinct) == 1:
+        return "annual"
+    # The lower quartile sees through the gaps between seasons and periods.
+    gap = int(np.quantile(np.diff(distinct), 0.25, method="lower"))
+    per_month = len(distinct) / len(np.unique(months[first]))
+    if gap == 1 and (per_month >= 8 or distinct[-1] - distinct[0] < 62):
+        return "daily"
+    if 27 <= gap <= 32:
+        return "monthly"
+    if gap >= 350:
+        return "annual"
+    raise ValueError(
+        f"The times of {name!r} are neither daily, monthly nor annual: steps of about {gap} days, "
+        f"{per_month:.1f} a month. Resample them; or, if runs with different time stamps were "
+        "joined, join them with xclimens.combine instead."
+    )
+
+
+def _refuse_duplicates(axis: TimeAxis, name: object) -> None:
+    repeated = np.flatnonzero(np.diff(axis.index) == 0)
+    if repeated.size:
+        raise ValueError(
+            f"{name!r} is {axis.step} but has {repeated.size} duplicate times along {axis.dim!r}, "
+            f"the first in {axis.label(repeated[0])}. Join overlapping parts with "
+            "xclimens.combine, or average finer steps with resample."
+        )
+
+
+def _warn_if_stamped_late(axis: TimeAxis, name: object) -> None:
+    whole_years = len(axis.index) == axis.index[-1] - axis.index[0] + 1
+    if whole_years and (axis.day == 1).all() and (axis.month[0], axis.month[-1]) == (2, 1):
+        warn(
+            f"{name!r} runs from a 1 February to a 1 January, as if each mean were stamped at the "
+            "next month's start. Without time bounds the stamps are taken as they are; pass the "
+            "Dataset with its time_bnds, or move the stamps."
+        )
