@@ -1,0 +1,106 @@
+"""How a result describes itself, so that it can be saved, reopened and still understood."""
+
+from __future__ import annotations
+
+import json
+import numbers
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from xclimens._version import __version__
+from xclimens.ensemble.units import one_kelvin
+
+FORMAT = 1
+Seed: TypeAlias = "int | np.random.Generator | None"
+
+
+def describe(
+    data: xr.DataArray, long_name: str, units: str | None = "1", *, difference: bool = False
+) -> xr.DataArray:
+    """``data`` with a name and units of its own in place of those that xarray handed down.
+
+    Unknown units, None, are recorded as blank.
+    """
+    attrs = {"long_name": long_name, "units": units or ""}
+    if difference and one_kelvin(units):
+        attrs["units_metadata"] = "temperature: difference"
+    return data.drop_attrs(deep=False).assign_attrs(attrs)
+
+
+def finish(
+    result: xr.Dataset,
+    method: str,
+    settings: Mapping[str, Any],
+    *,
+    references: str = "",
+    source: xr.Dataset | xr.DataArray | None = None,
+) -> xr.Dataset:
+    """Stamp ``result`` with its method, format, settings and history, ready to be saved.
+
+    Settings become strings and numbers: None is left out and a bool becomes 0 or 1.
+    """
+    stored = {name: _attribute(value) for name, value in settings.items() if value is not None}
+    call = f"xclimens {__version__}: {method}({', '.join(f'{k}={v!r}' for k, v in stored.items())})"
+    earlier = str(source.attrs.get("history", "")) if source is not None else ""
+    # The encoding and bounds of the input's coordinates describe a file that this is not.
+    result = result.drop_encoding().copy()
+    for coord in result.coords.values():
+        coord.attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
+    result.attrs = {
+        "xclimens_method": method,
+        "xclimens_format": FORMAT,
+        **stored,
+        "references": references,
+        "history": f"{earlier}\n{call}".strip(),
+    }
+    return result
+
+
+def finish_summary(table: xr.Dataset, fit: xr.Dataset, **settings: Any) -> xr.Dataset:
+    """Stamp the summary ``table`` of ``fit``, passing on the fit's own settings."""
+    method = f"{method_of(fit)}_summary"
+    table = finish(table, method, settings, references=fit.attrs.get("references", ""), source=fit)
+    table.attrs = {**fit.attrs, **table.attrs}
+    return table
+
+
+def method_of(fit: object) -> str:
+    """The method that made ``fit``, refusing what is not a result that this version can read."""
+    if not isinstance(fit, xr.Dataset) or "xclimens_method" not in fit.attrs:
+        raise ValueError(
+            "This is not a result of xclimens: expected the whole Dataset that a method such as "
+            ".ens.gibbs() returned, with its attribute 'xclimens_method'."
+        )
+    version = fit.attrs.get("xclimens_format")
+    if not isinstance(version, numbers.Real) or version not in range(1, FORMAT + 1):
+        raise ValueError(
+            f"This result has xclimens_format {version}, and xclimens {__version__} reads formats "
+            f"up to {FORMAT}. Upgrade xclimens to read a newer format."
+        )
+    return str(fit.attrs["xclimens_method"])
+
+
+def resolve_seed(seed: Seed) -> int:
+    """The integer below 2**64 that a method uses and records: given, drawn or fresh."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**63))
+    if isinstance(seed, str) and seed.isdecimal():  # As a result records it.
+        seed = int(seed)
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**64:
+        raise ValueError(f"seed must be an int from 0 to 2**64 - 1 or a Generator; got {seed!r}.")
+    return int(seed)
+
+
+def _attribute(value: Any) -> str | int | float:
+    if isinstance(value, bool | np.bool_ | numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if isinstance(value, xr.DataArray):
+        return "DataArray"
+    if isinstance(value, Mapping | list | tuple | np.ndarray):
+        return json.dumps(value, default=lambda item: np.asarray(item).tolist())
+    return str(value)

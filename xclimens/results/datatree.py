@@ -1,0 +1,28 @@
+"""Draws in the groups that ArviZ reads."""
+
+from __future__ import annotations
+
+import xarray as xr
+
+from xclimens.results.attributes import method_of
+
+
+def to_datatree(fit: xr.Dataset) -> xr.DataTree:
+    """Split the variables with ``chain`` and ``draw`` from the data that they were fitted to."""
+    draws = {
+        str(name).removesuffix("_draws"): data.transpose("chain", "draw", ...)
+        for name, data in fit.data_vars.items()
+        if "chain" in data.dims and "draw" in data.dims
+    }
+    if not draws:
+        raise ValueError(f"This result of {method_of(fit)!r} has no chains of draws for ArviZ.")
+    groups = {
+        "posterior": {name: data for name, data in draws.items() if name != "predictive"},
+        "posterior_predictive": {
+            name: data for name, data in draws.items() if name == "predictive"
+        },
+        "observed_data": {name: fit[name] for name in ("present", "future", "obs") if name in fit},
+    }
+    return xr.DataTree.from_dict(
+        {name: xr.Dataset(group, attrs=fit.attrs) for name, group in groups.items() if group}
+    )

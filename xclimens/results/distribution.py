@@ -1,0 +1,231 @@
+"""Quantiles, probabilities and scores of a projection, whichever method made it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xclimens.ensemble.cells import Output, map_cells
+from xclimens.ensemble.grids import match_cells
+from xclimens.ensemble.units import convert, is_difference, units_of
+from xclimens.errors import check_option
+from xclimens.kernels import mixture as kernels
+from xclimens.results.attributes import describe, method_of
+
+Of = Literal["predictive", "change"]
+
+
+class Distribution(NamedTuple):
+    """A weighted mixture of normals along ``dims``; without ``sd``, of point masses."""
+
+    mean: xr.DataArray
+    sd: xr.DataArray | None
+    weight: xr.DataArray | None
+    dims: list[str]
+    label: str
+
+    @property
+    def cells(self) -> xr.DataArray:
+        return self.mean.isel(dict.fromkeys(self.dims, 0), drop=True, missing_dims="ignore")
+
+
+def headline(fit: xr.Dataset) -> xr.DataArray:
+    """A projection's central variable: ``change``, or ``prediction`` for raw values."""
+    return fit["change" if "change" in fit else "prediction"]
+
+
+def find_distribution(fit: xr.Dataset, of: Of) -> Distribution | None:
+    """The distribution that ``fit`` holds of what may happen, or of its central estimate."""
+    check_option("of", of, ("predictive", "change"))
+    if "change" not in fit and "prediction" not in fit:
+        return None
+    centre = headline(fit)
+    if of == "predictive":
+        label = str(fit.attrs.get("predictive_label", "predictive distribution"))
+        if "predictive" in fit:
+            return _draws(fit["predictive"], label)
+        if "component_mean" in fit:
+            mean, weight = fit["component_mean"], fit.get("component_weight", fit.get("weight"))
+            dims = str(mean.attrs["mixture_dims"]).split()
+            return Distribution(mean, fit.get("component_sd"), weight, dims, label)
+        if "model_change" in fit and "draw" not in centre.dims:
+            dims = [str(fit.attrs["model_dim"])]
+            return Distribution(fit["model_change"], None, fit["weight"], dims, label)
+    label = "distribution of the central estimate"
+    draws = fit.get(f"{centre.name}_draws", centre)
+    if "draw" in draws.dims:
+        return _draws(draws, label)
+    if of == "change" and "change_se" in fit:
+        return Distribution(centre, fit["change_se"], None, [], label)
+    return None
+
+
+def quantile(
+    fit: xr.Dataset, q: float | Sequence[float] | np.ndarray, *, of: Of = "predictive"
+) -> xr.DataArray:
+    """Quantiles of a projection.
+
+    They invert the distribution function, so for weighted models each is one model's value.
+
+    Parameters
+    ----------
+    fit : Dataset
+        A projection.
+    q : float or sequence of float
+        Probabilities from 0 to 1. A sequence adds the dimension ``quantile``.
+    of : {"predictive", "change"}
+        What may happen, or the much narrower uncertainty of the central estimate.
+
+    Examples
+    --------
+    >>> import xclimens
+    >>> ds = xclimens.datasets.simulate_regions()
+    >>> fit = ds.ens.rea(baseline=(1961, 1990), future=(2070, 2099))
+    >>> fit.ens.quantile([0.05, 0.95]).dims
+    ('quantile', 'region')
+    """
+    found = _require(fit, of)
+    levels = np.array(q, float, ndmin=1)
+    if levels.ndim != 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"q must be a probability from 0 to 1, or a list of them; got {q!r}.")
+    result = _apply(partial(kernels.quantile, q=levels), found, [], {"quantile": len(levels)})
+    result = result.assign_coords(quantile=levels)
+    result = _like(fit, result, f"quantile of the {found.label}", is_difference(headline(fit)))
+    return result if np.ndim(q) else result.isel(quantile=0)
+
+
+def prob(
+    fit: xr.Dataset,
+    *,
+    above: float | Sequence[float] | xr.DataArray | None = None,
+    below: float | Sequence[float] | xr.DataArray | None = None,
+    of: Of = "predictive",
+) -> xr.DataArray:
+    """The probability that a projection lies strictly above one value, below another, or both.
+
+    Parameters
+    ----------
+    fit : Dataset
+        A projection.
+    above, below : float, sequence of float or DataArray
+        Thresholds, in the result's units unless a DataArray has its own. A sequence adds a
+        dimension of that argument's name.
+    of : {"predictive", "change"}
+        What may happen, or the much narrower uncertainty of the central estimate.
+
+    Examples
+    --------
+    >>> import xclimens
+    >>> ds = xclimens.datasets.simulate_regions()
+    >>> fit = ds.ens.rea(baseline=(1961, 1990), future=(2070, 2099))
+    >>> fit.ens.prob(above=[1.5, 2.0]).sizes["above"]
+    2
+    """
+    found = _require(fit, of)
+    if above is None and below is None:
+        raise ValueError("Give a threshold: above=, below= or both.")
+    low = _matched(-np.inf if above is None else above, "above", fit, found)
+    high = _matched(np.inf if below is None else below, "below", fit, found)
+    if low.chunks is None and high.chunks is None and (low > high).all():
+        raise ValueError(
+            "With both thresholds this is the probability between them: above < below."
+        )
+    result = _apply(kernels.probability, found, [low, high], {})
+    return describe(result, f"probability under the {found.label}").rename("probability")
+
+
+def crps(fit: xr.Dataset, truth: float | xr.DataArray, *, of: Of = "predictive") -> xr.DataArray:
+    """The continuous ranked probability score, E|X - truth| - E|X - X'| / 2. Lower is better.
+
+    Parameters
+    ----------
+    fit : Dataset
+        A projection.
+    truth : float or DataArray
+        What happened, matched to the result's cells by label and converted to its units.
+    of : {"predictive", "change"}
+        The distribution to score.
+
+    Examples
+    --------
+    >>> import xclimens
+    >>> ds = xclimens.datasets.simulate_regions()
+    >>> fit = ds.ens.rea(baseline=(1961, 1990), future=(2070, 2099))
+    >>> bool((fit.ens.crps(3.0) < fit.ens.crps(30.0)).all())
+    True
+    """
+    found = _require(fit, of)
+    result = _apply(kernels.crps, found, [_matched(truth, "truth", fit, found)], {})
+    return _like(fit, result, f"CRPS of the {found.label}", True).rename("crps")
+
+
+def _draws(draws: xr.DataArray, label: str) -> Distribution:
+    return Distribution(draws, None, None, [d for d in ("chain", "draw") if d in draws.dims], label)
+
+
+def _require(fit: xr.Dataset, of: Of) -> Distribution:
+    method, found = method_of(fit), find_distribution(fit, of)
+    if found is not None:
+        return found
+    if find_distribution(fit, "predictive") is not None:
+        raise ValueError(f"{method!r} gives no uncertainty of its central estimate; leave out of=.")
+    advice = " Call .ens.predict() first." if method == "bma" else ""
+    raise ValueError(
+        f"A result of {method!r} is not a projection, so it has no distribution.{advice}"
+    )
+
+
+def _like(fit: xr.Dataset, result: xr.DataArray, long_name: str, difference: bool) -> xr.DataArray:
+    centre = headline(fit)
+    return describe(result, long_name, units_of(centre), difference=difference).rename(centre.name)
+
+
+def _matched(value: object, name: str, fit: xr.Dataset, found: Distribution) -> xr.DataArray:
+    if not isinstance(value, xr.DataArray):
+        values = np.asarray(value)
+        if values.dtype.kind not in "iuf" or values.ndim > 1 or (values.ndim and name == "truth"):
+            raise ValueError(f"{name} must be a number or a labelled DataArray; got {value!r}.")
+        return xr.DataArray(values.astype(float), coords={name: values} if values.ndim else None)
+    centre = headline(fit)
+    # Thresholds or truths along the mixture's own dimension are separate cases, not components.
+    if clash := [dim for dim in found.dims if dim in value.dims]:
+        raise ValueError(f"{name} has the result's own dimension {clash[0]!r}; rename it.")
+    value = match_cells(value.rename(name), found.cells, own=None, partial=True).astype(float)
+    difference = centre.name == "change" or is_difference(centre)
+    return convert(value, units_of(centre), difference=difference)
+
+
+@dataclass(frozen=True)
+class _OnMixtures:
+    """Flattens a tile's components and hands the mixtures to ``function``."""
+
+    function: Callable[..., np.ndarray]
+    parts: tuple[str, ...]
+
+    def __call__(self, *arrays: np.ndarray) -> dict[str, np.ndarray]:
+        parts = np.broadcast_arrays(*arrays[: len(self.parts)])
+        flat = {n: a.reshape(len(a), -1) for n, a in zip(self.parts, parts, strict=True)}
+        return {"value": self.function(kernels.mixture(**flat), *arrays[len(self.parts) :])}
+
+
+def _apply(
+    function: Callable[..., np.ndarray],
+    found: Distribution,
+    arguments: list[xr.DataArray],
+    sizes: dict[str, int],
+) -> xr.DataArray:
+    given = {"mean": found.mean, "sd": found.sd, "weight": found.weight}
+    parts = {name: part for name, part in given.items() if part is not None}
+    dims = {d: part.sizes[d] for d in found.dims for part in parts.values() if d in part.dims}
+    inputs = [
+        (part.expand_dims({d: n for d, n in dims.items() if d not in part.dims}), list(dims))
+        for part in parts.values()
+    ]
+    inputs += [(argument, []) for argument in arguments]
+    kernel = _OnMixtures(function, tuple(parts))
+    return map_cells(kernel, inputs, {"value": Output(sizes)}, label="distribution")["value"]

@@ -1,0 +1,46 @@
+"""The summary table of a projection."""
+
+from __future__ import annotations
+
+import xarray as xr
+
+from xclimens.ensemble.averages import mean_over
+from xclimens.ensemble.units import is_difference, units_of
+from xclimens.results.attributes import describe, finish_summary
+from xclimens.results.distribution import Of, find_distribution, headline, quantile
+
+_REPORTED = ("n_models", "r_hat", "ess_bulk", "converged")
+_COUNTED = {
+    "left_out": "models left out for covering too little of a period",
+    "identical": "models with the same values as another",
+}
+
+
+def summary(fit: xr.Dataset, *, level: float) -> xr.Dataset:
+    """The central estimate, its intervals and whatever casts doubt on them."""
+    centre = headline(fit)
+    name, units, difference = str(centre.name), units_of(centre), is_difference(centre)
+    mean = centre
+    for dim in ("draw", "chain"):
+        mean = mean_over(mean, dim) if dim in mean.dims else mean
+    table = {name: describe(mean, f"central estimate of the {name}", units, difference=difference)}
+
+    tail = (1 - level) / 2
+    columns: dict[Of, dict[str, float]] = {
+        "predictive": {"lower": tail, "p50": 0.5, "upper": 1 - tail},
+        "change": {f"{name}_lower": tail, f"{name}_upper": 1 - tail},
+    }
+    for of, levels in columns.items():
+        if (found := find_distribution(fit, of)) is not None:
+            values = quantile(fit, list(levels.values()), of=of)
+            for k, (column, q) in enumerate(levels.items()):
+                long_name = f"{100 * q:g}% point of the {found.label}"
+                table[column] = values.isel(quantile=k, drop=True).assign_attrs(long_name=long_name)
+
+    for column in (*_REPORTED, *str(fit.attrs.get("summary_variables", "")).split()):
+        if column in fit and set(fit[column].dims) <= set(mean.dims):
+            table[column] = fit[column]
+    for flag, long_name in _COUNTED.items():
+        if flag in fit and fit.attrs["model_dim"] in fit[flag].dims:
+            table[f"n_{flag}"] = describe(fit[flag].sum(fit.attrs["model_dim"]), long_name)
+    return finish_summary(xr.Dataset(table), fit, level=level)
