@@ -1,0 +1,89 @@
+"""Reliability ensemble averaging: equations 1 to 4 of Smith et al. (2009)."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from xclimens.kernels.jit import kernel
+
+LEAST_MODELS = 2
+_TOLERANCE = 1e-13  # Of the models' spread.
+_MOST_ITERATIONS = 200_000
+
+
+def rea(
+    change: np.ndarray,
+    bias: np.ndarray,
+    epsilon: np.ndarray,
+    *,
+    m: float,
+    n: float,
+    convergence: bool,
+) -> dict[str, np.ndarray]:
+    """Weigh the models' ``change`` (cell, model) by their ``bias`` and their agreement."""
+    used = ~np.isnan(change + bias) & (epsilon[:, None] > 0)
+    used &= used.sum(axis=1, keepdims=True) >= LEAST_MODELS
+    count = np.where(used.any(axis=1), used.sum(axis=1), np.nan)
+    values = np.where(used, change, 0.0)
+    by_bias = np.where(used, _reliability(bias, epsilon), np.nan)
+    # Equation 3 is by_bias^(1/n) by_agreement^(1/m).
+    fixed = np.where(used, by_bias ** (1 / n), 0.0)
+    centre, converged = values.sum(axis=1) / count, used.any(axis=1)
+    by_agreement = np.where(used, 1.0, np.nan)
+    if convergence:
+        _iterate(values, fixed, epsilon, 1 / m, centre, converged)
+        by_agreement *= _reliability(values - centre[:, None], epsilon)
+
+    reliability = fixed * by_agreement ** (1 / m)
+    weight = np.where(used, reliability, 0.0)
+    weight /= np.where(used.any(axis=1), weight.sum(axis=1), 1.0)[:, None]
+    centre = np.where(used.any(axis=1), (weight * values).sum(axis=1), np.nan)
+    spread = np.sqrt((weight * (values - centre[:, None]) ** 2).sum(axis=1))
+    return {
+        "change": centre,
+        "change_se": spread / np.sqrt(count - 1),
+        "change_spread": spread,
+        "weight": weight,
+        "reliability": reliability,
+        "reliability_bias": by_bias,
+        "reliability_convergence": by_agreement,
+        "converged": converged,
+    }
+
+
+def _reliability(distance: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
+    """Equation 4: min(1, epsilon / |distance|)."""
+    positive = np.where(epsilon > 0, epsilon, np.nan)[:, None]
+    return positive / np.maximum(np.abs(distance), positive)
+
+
+@kernel
+def _iterate(
+    change: np.ndarray,
+    fixed: np.ndarray,
+    epsilon: np.ndarray,
+    power: float,
+    centre: np.ndarray,
+    converged: np.ndarray,
+) -> None:
+    """Move each ``centre`` from the plain mean to the fixed point of equation 1."""
+    for i in range(len(change)):
+        if math.isnan(centre[i]):
+            continue
+        converged[i] = False
+        for _ in range(_MOST_ITERATIONS):
+            total = pull = spread = 0.0
+            for j in range(change.shape[1]):
+                distance = change[i, j] - centre[i]
+                agreement = epsilon[i] / max(abs(distance), epsilon[i])
+                weight = fixed[i, j] * (agreement if power == 1 else agreement**power)
+                total += weight
+                pull += weight * distance
+                spread += weight * abs(distance)
+            before = centre[i]
+            centre[i] += pull / total
+            if abs(pull) <= _TOLERANCE * spread or centre[i] == before:
+                converged[i] = True
+                break

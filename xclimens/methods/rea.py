@@ -1,0 +1,144 @@
+"""Reliability ensemble averaging."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import xarray as xr
+
+from xclimens.ensemble.cells import Output, map_cells
+from xclimens.ensemble.fields import ObsLike, XarrayObject
+from xclimens.ensemble.periods import period_settings, periods
+from xclimens.ensemble.screening import usable_models
+from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, SeasonLike
+from xclimens.errors import ConvergenceWarning, check_number, check_option, warn
+from xclimens.kernels import rea as kernels
+from xclimens.results.attributes import describe, finish
+from xclimens.scheduler import Workers
+
+_REFERENCES = (
+    "Giorgi and Mearns (2002), J. Climate 15, 1141-1158; "
+    "Smith, Tebaldi, Nychka and Mearns (2009), J. Am. Stat. Assoc. 104, 97-116"
+)
+_DIFFERENCES = {
+    "change": "reliability-weighted mean change",
+    "change_se": "standard error of the weighted mean change",
+    "change_spread": "weighted standard deviation of the models' changes",
+}
+_BY_MODEL = {
+    "weight": "model weight",
+    "reliability": "reliability",
+    "reliability_bias": "reliability from the baseline bias",
+    "reliability_convergence": "reliability from agreement with the weighted mean",
+}
+
+
+def rea(
+    ds: XarrayObject,
+    var: str | None = None,
+    *,
+    obs: ObsLike = None,
+    baseline: PeriodLike | None = None,
+    future: PeriodLike | None = None,
+    season: SeasonLike = None,
+    obs_se: float | xr.DataArray | str | None = None,
+    epsilon: float | xr.DataArray | str | None = None,
+    m: float = 1,
+    n: float = 1,
+    convergence: bool = True,
+    model_dim: str | None = None,
+    min_coverage: float = MIN_COVERAGE,
+    workers: Workers = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    r"""Average the models' changes, weighted by their bias and their agreement with the rest.
+
+    With baseline means :math:`X_j`, changes :math:`\Delta_j` and observed mean :math:`X_0`,
+
+    .. math::
+
+        \lambda_j = \left[ \min\left(1, \frac{\epsilon}{|X_j - X_0|}\right)^m
+        \min\left(1, \frac{\epsilon}{|\Delta_j - \tilde\Delta|}\right)^n \right]^{1/mn},
+        \qquad \tilde\Delta = \frac{\sum_j \lambda_j \Delta_j}{\sum_j \lambda_j},
+
+    iterated from the plain mean (Giorgi and Mearns 2002; Smith et al. 2009, section 3).
+
+    Parameters
+    ----------
+    ds, var, obs, baseline, future, season, obs_se, model_dim, min_coverage
+        As for :func:`xclimens.periods`, whose result can be passed with no arguments.
+    epsilon : float, DataArray or str, optional
+        Natural variability: a smaller bias or distance earns no more credit. A plain number is
+        in the models' units. Default: ``obs_se``.
+    m, n : float
+        Exponents of the bias and of the convergence criterion.
+    convergence : bool
+        False weighs by bias alone, so that agreeing with the others is not rewarded.
+    workers : int or dask.distributed.Client, optional
+        Threads; by default the usable cores.
+    progress : bool, optional
+        A progress bar; by default for long work on a terminal or in a notebook.
+
+    Returns
+    -------
+    Dataset
+        ``change``, its standard error ``change_se`` and the models' weighted spread
+        ``change_spread``, in the models' units; and for each model ``weight``, ``model_change``,
+        ``reliability``, ``reliability_bias`` and ``reliability_convergence``.
+
+    Examples
+    --------
+    >>> import xclimens
+    >>> ds = xclimens.datasets.simulate_regions()
+    >>> fit = ds.ens.rea(baseline=(1961, 1990), future=(2070, 2099))
+    >>> float(fit.weight.isel(region=0).sum().round(9))
+    1.0
+    """
+    m, n = check_number("m", m, above=0), check_number("n", n, above=0)
+    check_option("convergence", convergence, (True, False))
+    if not isinstance(epsilon, xr.DataArray | str | None):
+        check_number("epsilon", epsilon, above=0)
+    means = periods(
+        ds,
+        var,
+        obs=obs,
+        baseline=baseline,
+        future=future,
+        season=season,
+        obs_se=obs_se if epsilon is None else epsilon,
+        model_dim=model_dim,
+        min_coverage=min_coverage,
+    )
+    dim, units = means.attrs["model_dim"], means.present.attrs["units"]
+    count = usable_models(means, kernels.LEAST_MODELS)
+    change = means.future - means.present
+    fit = map_cells(
+        partial(kernels.rea, m=m, n=n, convergence=bool(convergence)),
+        [(change, [dim]), (means.present - means.obs, [dim]), (means.obs_se, [])],
+        {
+            **dict.fromkeys(_DIFFERENCES, Output()),
+            **dict.fromkeys(_BY_MODEL, Output({dim: means.sizes[dim]})),
+            "converged": Output(dtype=bool),
+        },
+        tile=1024,
+        workers=workers,
+        progress=progress,
+        label="rea",
+    )
+    if fit.change.chunks is None and (stuck := int((fit.change.notnull() & ~fit.converged).sum())):
+        warn(
+            f"The weights were still moving in {stuck} cells, where `converged` is False. A larger "
+            "epsilon converges sooner.",
+            ConvergenceWarning,
+        )
+
+    fit = fit.assign(model_change=change, epsilon=means.obs_se, n_models=count)
+    differences = {"model_change": "change in each model", "epsilon": "natural variability"}
+    for name, long_name in (_DIFFERENCES | differences).items():
+        fit[name] = describe(fit[name], long_name, units, difference=True)
+    numbers = {"converged": "the iteration converged", "n_models": "models with both means"}
+    for name, long_name in (_BY_MODEL | numbers).items():
+        fit[name] = describe(fit[name], long_name)
+    fit = fit.assign(left_out=means.left_out, identical=means.identical)
+    settings = {**period_settings(means), "m": m, "n": n, "convergence": convergence}
+    return finish(fit, "rea", settings, references=_REFERENCES, source=means)
