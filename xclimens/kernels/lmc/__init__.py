@@ -1,0 +1,7 @@
+"""The linear model of coregionalisation under the full-scale approximation (Sang et al. 2011).
+
+From the bottom up: ``partition`` and ``layout`` place knots and blocks; ``field`` approximates one
+latent field; ``woodbury`` factorises a low-rank plus sparse covariance; ``split`` and ``general``
+are the two forms of the likelihood that ``model`` defines; ``posterior`` adds the priors; ``mode``
+and ``sampler`` explore it; ``maps`` and ``cokriging`` turn draws into answers.
+"""

@@ -1,0 +1,191 @@
+"""Posterior draws and DIC, by Laplace's approximation or by Markov chains that it preconditions."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xclimens import scheduler
+from xclimens.kernels.lmc.mode import Mode
+from xclimens.kernels.lmc.model import Likelihood, Parameters, Wanted
+from xclimens.kernels.lmc.posterior import Posterior, State
+from xclimens.kernels.lmc.triangular import Array
+
+_TAIL = 5.0  # Degrees of freedom of a range's proposal, whose tails must outlast the posterior's.
+_ACCEPTANCE = 0.8
+_MOST_STEPS = 24
+
+
+class Draws(NamedTuple):
+    """Draws along one leading axis, chain after chain."""
+
+    parameters: Parameters
+    beta: Array  # (draw, R, p)
+    dic: float
+    effective_parameters: float
+
+
+class _Metric(NamedTuple):
+    """The normal approximation, arranged for a sweep."""
+
+    mode: Array
+    root: Array  # Hamiltonian moves are along its columns.
+    wanted: Wanted
+    range_precision: Array  # Of the ranges that are updated one at a time, if any.
+    range_direction: Array  # Row q moves range q by one, and the loadings as they go with it.
+
+
+def _metric(posterior: Posterior, mode: Mode) -> _Metric:
+    count = posterior.rank if posterior.splits else 0
+    precision = np.linalg.inv(mode.covariance[:count, :count])
+    direction = precision @ mode.covariance[:count]
+    direction[:, :count] = np.eye(count)  # Exactly, so that the other ranges stay factorised.
+    root = np.linalg.cholesky(mode.covariance)[:, count:]
+    return _Metric(mode.state.point, root, "loadings" if count else "all", precision, direction)
+
+
+def _supported_normal(
+    posterior: Posterior, mean: Array, root: Array, rng: np.random.Generator
+) -> Array:
+    """A normal draw, repeated until the diagonal of A is positive."""
+    for _ in range(10_000):
+        point = mean + root @ rng.standard_normal(len(mean))
+        if posterior.supports(point):
+            return point
+    raise ValueError(
+        "The data do not keep the loadings' diagonal away from zero. Use a lower rank, fewer "
+        "loading_covariates or varying=False."
+    )
+
+
+def _move_range(
+    posterior: Posterior,
+    likelihood: Likelihood,
+    metric: _Metric,
+    state: State,
+    q: int,
+    rng: np.random.Generator,
+) -> State:
+    """Propose range q afresh, along the ridge, from a Student t about its conditional mean."""
+    row = metric.range_precision[q]
+    sd = row[q] ** -0.5
+    current = sd * row @ (state.point - metric.mode)[: len(row)]
+    proposed = rng.standard_t(_TAIL)
+    point = state.point + sd * (proposed - current) * metric.range_direction[q]
+    trial = posterior.evaluate(likelihood, point, "value")
+    correction = (_TAIL + 1) / 2 * math.log((_TAIL + proposed**2) / (_TAIL + current**2))
+    return trial if -rng.standard_exponential() < trial.value - state.value + correction else state
+
+
+def _hamiltonian_move(
+    posterior: Posterior,
+    likelihood: Likelihood,
+    metric: _Metric,
+    state: State,
+    step: float,
+    rng: np.random.Generator,
+) -> tuple[State, float]:
+    """About a quarter of an orbit, after which a normal posterior has forgotten its start."""
+    duration = rng.uniform(0.4, 0.7) * math.pi
+    steps = min(math.ceil(duration / step), _MOST_STEPS)
+    step = min(step, duration / steps)
+    momentum = rng.standard_normal(metric.root.shape[1])
+    energy = 0.5 * momentum @ momentum - state.value
+    trial = state
+    for _ in range(steps):
+        momentum = momentum + 0.5 * step * trial.gradient @ metric.root
+        point = trial.point + step * metric.root @ momentum
+        trial = posterior.evaluate(likelihood, point, metric.wanted)
+        if trial.regression is None:
+            return state, 0.0
+        momentum = momentum + 0.5 * step * trial.gradient @ metric.root
+    chance = math.exp(min(0.0, energy + trial.value - 0.5 * momentum @ momentum))
+    return (trial if rng.random() < chance else state), chance
+
+
+def _run_chain(
+    posterior: Posterior, mode: Mode, draws: int, seed: np.random.SeedSequence
+) -> tuple[Array, Array, Array]:
+    """One chain's points, coefficients of the mean, and deviances."""
+    rng = np.random.default_rng(seed)
+    likelihood, metric = posterior.likelihood(), _metric(posterior, mode)
+    start = _supported_normal(posterior, metric.mode, np.linalg.cholesky(mode.covariance), rng)
+    state = posterior.evaluate(likelihood, start, metric.wanted)
+    state = mode.state if state.regression is None else state
+    warmup = max(30, draws // 5)  # Short, since a chain starts from nearly the posterior.
+    log_step = math.log(1.3 * posterior.size**-0.25)
+    points, betas, deviances = [], [], []
+    for sweep in range(warmup + draws):
+        scheduler.checkpoint(sweep / (warmup + draws))
+        before = state
+        for q in range(len(metric.range_precision)):
+            state = _move_range(posterior, likelihood, metric, state, q, rng)
+        if state is not before:
+            state = posterior.evaluate(likelihood, state.point, metric.wanted)
+        state, chance = _hamiltonian_move(
+            posterior, likelihood, metric, state, math.exp(log_step), rng
+        )
+        if sweep < warmup:
+            log_step = min(log_step + 3 * (chance - _ACCEPTANCE) / (sweep + 5), 0.0)
+            continue
+        assert state.regression is not None
+        points.append(state.point)
+        betas.append(state.regression.sample(rng))
+        deviances.append(-2 * state.regression.log_likelihood(betas[-1]))
+    return np.array(points), np.array(betas), np.array(deviances)
+
+
+def _stack(posterior: Posterior, points: Array) -> Parameters:
+    return Parameters(*map(np.array, zip(*map(posterior.parameters, points), strict=True)))
+
+
+def _deviance(posterior: Posterior, beta: Array, point: Array) -> float:
+    regression, _ = posterior.likelihood().evaluate(posterior.parameters(point))
+    return -2 * regression.log_likelihood(beta)
+
+
+def sample(
+    posterior: Posterior,
+    mode: Mode,
+    seeds: list[np.random.SeedSequence],
+    draws: int,
+    *,
+    workers: scheduler.Workers = 1,
+    progress: bool | None = False,
+) -> Draws:
+    """Run one chain for each seed.
+
+    In the split form, a sweep proposes each range, at one univariate factorisation each, and then
+    moves all loadings by Hamiltonian Monte Carlo, at none. In the general form every move costs a
+    factorisation, so the Hamiltonian one takes all parameters.
+    """
+    chain = partial(_run_chain, posterior, mode, draws)
+    chains = scheduler.run(chain, seeds, workers=workers, progress=progress, label="Chains")
+    points, beta, deviance = map(np.concatenate, zip(*chains, strict=True))
+    # The mean is taken in the sampler's coordinates: that of the parameters is off the ridge.
+    at_mean = partial(_deviance, posterior, beta.mean(axis=0))
+    (plug_in,) = scheduler.run(at_mean, [points.mean(axis=0)], workers=workers, progress=False)
+    effective = float(deviance.mean() - plug_in)
+    return Draws(_stack(posterior, points), beta, plug_in + 2 * effective, effective)
+
+
+def laplace(posterior: Posterior, mode: Mode, count: int, seed: np.random.SeedSequence) -> Draws:
+    """Independent draws from the normal approximation, with beta's taken at the mode."""
+    rng = np.random.default_rng(seed)
+    centre, regression = mode.state.point, mode.state.regression
+    assert regression is not None
+    root = np.linalg.cholesky(mode.covariance)
+    points = np.array([_supported_normal(posterior, centre, root, rng) for _ in range(count)])
+    beta = np.array([regression.sample(rng) for _ in range(count)])
+    # For a normal posterior, DIC counts the parameters less the prior's share of the curvature.
+    slope, length = posterior.log_prior(centre)[1], 1e-6
+    from_prior = sum(
+        column @ (slope - posterior.log_prior(centre + length * column)[1]) / length
+        for column in root.T
+    )
+    effective = float(posterior.size - from_prior + regression.effective_parameters())
+    plug_in = -2 * regression.log_likelihood(regression.estimate())
+    return Draws(_stack(posterior, points), beta, plug_in + 2 * effective, effective)
