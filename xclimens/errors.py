@@ -9,7 +9,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
@@ -24,8 +26,30 @@ class DataWarning(UserWarning):
     """Part of the input was left out, or does not suit the method."""
 
 
+_collected: ContextVar[list[tuple[type[Warning], str]] | None] = ContextVar(
+    "xclimens_warnings", default=None
+)
+
+
+@contextmanager
+def collecting() -> Iterator[list[tuple[type[Warning], str]]]:
+    """Gather this thread's warnings in a list instead of showing them.
+
+    Unlike ``warnings.catch_warnings``, this leaves other threads alone.
+    """
+    found: list[tuple[type[Warning], str]] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn, pointing at the user's line however deep in the package the call is."""
+    if (found := _collected.get()) is not None:
+        found.append((category, message))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

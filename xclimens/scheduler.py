@@ -120,7 +120,8 @@ def _run_on_threads(
     pool = ThreadPoolExecutor(threads, thread_name_prefix="xclimens")
     try:
         futures = [
-            pool.submit(_perform, function, *pair) for pair in zip(items, tasks, strict=True)
+            pool.submit(_perform, function, item, task)
+            for item, task in zip(items, tasks, strict=True)
         ]
         pending = set(futures)
         while pending:

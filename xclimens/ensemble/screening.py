@@ -131,7 +131,7 @@ def _by_model(data: xr.DataArray, model_dim: str) -> np.ndarray:
 
 def _identical(*arrays: np.ndarray) -> dict[str, np.ndarray]:
     flag = np.zeros(arrays[0].shape, bool)
-    for k in range(flag.shape[1]):
+    for k in range(arrays[0].shape[1]):
         flag[:, k] = np.logical_and.reduce([a == a[:, k, None] for a in arrays]).sum(axis=1) > 1
     return {"flag": flag}
 
