@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import xclimens
+from tests.support import oracle
+
+PERIODS = {"baseline": (1961, 1990), "future": (2070, 2099)}
+
+
+@pytest.fixture(scope="module")
+def ds():
+    return xclimens.datasets.simulate_regions()
+
+
+@pytest.fixture(scope="module")
+def weighted(ds):
+    return ds.ens.rea(**PERIODS)
+
+
+@pytest.fixture(scope="module")
+def sampled(ds):
+    return ds.ens.gibbs(seed=0, **PERIODS)
+
+
+def test_the_summary_of_draws_gives_both_intervals(sampled):
+    table, draws = sampled.ens.summary(level=0.8), ("chain", "draw")
+    np.testing.assert_allclose(table.change, sampled.change.mean(draws))
+    for column, name, q in [
+        ("lower", "predictive", 0.1),
+        ("p50", "predictive", 0.5),
+        ("upper", "predictive", 0.9),
+        ("change_lower", "change", 0.1),
+        ("change_upper", "change", 0.9),
+    ]:
+        expected = sampled[name].quantile(q, draws, method="averaged_inverted_cdf")
+        np.testing.assert_allclose(table[column], expected)
+        assert table[column].units_metadata == "temperature: difference"
+
+
+def test_probabilities_count_draws_or_add_weights(sampled, weighted):
+    inside = (sampled.predictive > 2) & (sampled.predictive < 3)
+    np.testing.assert_allclose(sampled.ens.prob(above=2, below=3), inside.mean(("chain", "draw")))
+    expected = weighted.weight.where(weighted.model_change < 3).sum("model")
+    np.testing.assert_allclose(weighted.ens.prob(below=[2, 3]).sel(below=3), expected)
+
+
+def test_rea_s_central_estimate_has_its_standard_error(weighted):
+    expected = stats.norm.ppf(0.9, weighted.change, weighted.change_se)
+    np.testing.assert_allclose(weighted.ens.quantile(0.9, of="change"), expected)
+
+
+def test_the_truth_is_matched_by_label_and_converted_without_an_offset(ds, sampled):
+    truth = (ds.true_change[::-1] * 1.8).assign_attrs(units="degF")
+    draws = sampled.predictive.stack(k=("chain", "draw")).values
+    expected = oracle("scoringrules").crps_ensemble(
+        ds.true_change.values, draws, estimator="qd", backend="numpy"
+    )
+    np.testing.assert_allclose(sampled.ens.crps(truth), expected)
+
+
+def test_calls_work_on_one_cell_of_a_result(sampled, weighted):
+    for fit in (sampled, weighted):
+        one = fit.isel(region=2)
+        xr.testing.assert_equal(one.ens.summary(), fit.ens.summary().isel(region=2))
+        xr.testing.assert_equal(one.ens.crps(2.0), fit.ens.crps(2.0).isel(region=2))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.ens.quantile(95), "from 0 to 1"),
+        (lambda fit: fit.ens.quantile(0.5, of="chnage"), "Did you mean 'change'"),
+        (lambda fit: fit.ens.prob(), "Give a threshold"),
+        (lambda fit: fit.ens.prob(above=3, below=1), "above < below"),
+        (lambda fit: fit.ens.crps([1, 2]), "labelled DataArray"),
+        (lambda fit: fit.ens.crps(fit.change[:3]), "lacks 5"),
+        (lambda fit: fit.ens.summary(level=90), "level must be"),
+        (lambda fit: fit.change.ens.summary(), "whole Dataset"),
+        (lambda fit: fit.ens.summary().ens.quantile(0.5), "not a projection"),
+        (lambda fit: fit.ens.predict(fit), "applies to results of bma, lmc_fsa"),
+        (lambda fit: fit.ens.to_datatree(), "no chains"),
+        (lambda fit: fit.assign_attrs(xclimens_format=2).ens.summary(), "Upgrade xclimens"),
+    ],
+)
+def test_errors_name_the_cause(weighted, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(weighted)
