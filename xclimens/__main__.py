@@ -1,0 +1,48 @@
+"""``python -m xclimens``: a short run of each method, to show that the install works."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from xclimens import __version__, datasets
+
+_SIMULATED_ONLY = ("ar_test", "bma", "lmc_fsa")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Print the regional projection, and for simulated data the other methods too."""
+    parser = argparse.ArgumentParser(
+        prog="python -m xclimens",
+        description="Run the methods of xclimens on sample data. The first run compiles them.",
+    )
+    parser.add_argument(
+        "--data",
+        choices=("simulated", "cmip6_regions"),
+        default="simulated",
+        help="cmip6_regions prints the regional projection for real CMIP6 models, which are "
+        "downloaded unless XCLIMENS_DATA_DIR holds them (default: simulated, with no download)",
+    )
+    parser.add_argument("--version", action="version", version=f"xclimens {__version__}")
+    data = parser.parse_args(arguments).data
+
+    from xclimens.demo import regional
+
+    if data == "simulated":
+        print(regional.report(datasets.simulate_regions(), "simulated"), flush=True)
+        for name in _SIMULATED_ONLY:
+            print(f"\n{importlib.import_module(f'xclimens.demo.{name}').report()}", flush=True)
+        return 0
+    try:
+        ds = datasets.load(data)
+    except (OSError, ValueError, ModuleNotFoundError) as error:
+        print(f"Cannot load {data}: {error}", file=sys.stderr)
+        return 1
+    print(regional.report(ds, "CMIP6 SSP2-4.5 (IPCC WGI Atlas), with GISTEMP and CRU observations"))
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
