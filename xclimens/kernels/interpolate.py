@@ -84,3 +84,16 @@ def bilinear(values: np.ndarray, lat: Stencil, lon: Stencil) -> np.ndarray:
     rows = south + lat.share.astype(dtype)[:, None] * (north - south)
     west, east = rows[..., lon.lower], rows[..., lon.upper]
     return west + lon.share.astype(dtype) * (east - west)
+
+
+def bilinear_at_points(values: np.ndarray, lat: Stencil, lon: Stencil) -> np.ndarray:
+    """As `bilinear`, but at the points (lat[k], lon[k]), giving (..., point)."""
+    dtype = np.float32 if values.dtype == np.float32 else np.float64
+    values = values.astype(dtype, copy=False)
+
+    def along_meridian(column: np.ndarray) -> np.ndarray:
+        south, north = values[..., lat.lower, column], values[..., lat.upper, column]
+        return south + lat.share.astype(dtype) * (north - south)
+
+    west, east = along_meridian(lon.lower), along_meridian(lon.upper)
+    return west + lon.share.astype(dtype) * (east - west)
