@@ -1,8 +1,8 @@
 """The priors, and the posterior in coordinates in which it is nearly normal.
 
 Dense data fix a**2 / range**(2 * smoothness) far better than either a loading a or its field's
-range (Zhang 2004), so the two lie on a curved ridge. The coordinates are therefore each log-range,
-mapped from its bounds to the line; the loadings, divided by their growth along the ridge; and the
+range (Zhang 2004), so the two lie on a curved ridge. The coordinates are therefore each range's
+normal score under its prior; the loadings, divided by their growth along the ridge; and the
 nugget's Cholesky factor, with the logarithm of its diagonal.
 """
 
@@ -12,7 +12,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_expit, logit
+from scipy.special import ndtr, ndtri
 
 from xclimens.kernels.lmc.field import matern
 from xclimens.kernels.lmc.general import GeneralLikelihood
@@ -88,12 +88,22 @@ class Posterior:
         self._logged = rows == columns
         shared = nugget == "shared"
         self._nugget_sd = priors.nugget_sd.max(keepdims=True) if shared else priors.nugget_sd[rows]
-        self._log_low = math.log(priors.range_bounds[0])
-        self._log_span = math.log(priors.range_bounds[1]) - self._log_low
 
     def likelihood(self) -> Likelihood:
         """A likelihood for one thread's use."""
         return likelihood_for(self.data, self.rank, self.nugget)
+
+    def _ranges(self, point: Array) -> tuple[Array, Array]:
+        """The ranges, and the slopes of their logarithms in their coordinates."""
+        (low, high), z = self.priors.range_bounds, point[: self.rank]
+        ranges = low + (high - low) * ndtr(z)
+        return ranges, (high - low) * np.exp(-0.5 * z**2) / (math.sqrt(2 * math.pi) * ranges)
+
+    def roughness(self, point: Array) -> tuple[Array, Array]:
+        """How much each field decorrelates between neighbours, roughly, and the slope of that."""
+        ranges, slope = self._ranges(point)
+        share = self._spacing / (self._spacing + ranges)
+        return share, -share * (1 - share) * slope
 
     def _growth(self, ranges: Array) -> tuple[Array, Array]:
         """The loadings' growth along the ridge, and its logarithmic slope.
@@ -116,7 +126,7 @@ class Posterior:
 
     def parameters(self, point: Array) -> Parameters:
         """The parameters at a point."""
-        ranges = np.exp(self._log_low + self._log_span * expit(point[: self.rank]))
+        ranges = self._ranges(point)[0]
         free = point[self._loadings].reshape(len(self._rows), -1)
         loadings = np.zeros((len(self.data.errors), self.rank, free.shape[1]))
         loadings[self._rows, self._factors] = free * self._growth(ranges)[0][self._factors, None]
@@ -135,9 +145,8 @@ class Posterior:
     def _chain(self, point: Array, parameters: Parameters, gradient: Parameters) -> Array:
         """Carry a gradient in the parameters to the coordinates."""
         growth, slope = self._growth(parameters.ranges)
-        share = expit(point[: self.rank])
         along = np.einsum("rqk,rqk->q", gradient.loadings, parameters.loadings)
-        by_ranges = (gradient.ranges + slope * along) * self._log_span * share * (1 - share)
+        by_ranges = (gradient.ranges + slope * along) * self._ranges(point)[1]
         by_loadings = gradient.loadings[self._rows, self._factors] * growth[self._factors, None]
         by_root = (2 * gradient.nugget @ self._nugget_root(point))[self._root_entries]
         by_root = by_root.sum(keepdims=True) if self.nugget == "shared" else by_root
@@ -150,16 +159,14 @@ class Posterior:
         parameters, z = self.parameters(point), point[: self.rank]
         growth, slope = self._growth(parameters.ranges)
         scaled = parameters.loadings / self.priors.loading_sd[:, None, None]
-        powers = self._powers()
-        value = (np.log(parameters.ranges) + powers * np.log(growth)).sum() - 0.5 * (
-            scaled**2
-        ).sum()
+        powers = np.bincount(self._factors) * self.data.loading_design.shape[1]  # Jacobian's.
+        value = powers @ np.log(growth) - 0.5 * (scaled**2).sum()
         by_loadings = -scaled / self.priors.loading_sd[:, None, None]
-        natural = Parameters(1 + powers * slope, by_loadings, np.zeros_like(parameters.nugget))
+        natural = Parameters(powers * slope, by_loadings, np.zeros_like(parameters.nugget))
         gradient = self._chain(point, parameters, natural)
 
-        value += (log_expit(z) + log_expit(-z)).sum()
-        gradient[: self.rank] += 1 - 2 * expit(z)
+        value -= 0.5 * z @ z
+        gradient[: self.rank] -= z
 
         # The density vanishes with the diagonal of A, which keeps the mode off that boundary.
         diagonal, design = self._diagonal(point), self.data.loading_design
@@ -171,9 +178,6 @@ class Posterior:
         value += point[self._nugget][self._logged].sum() - 0.5 * (ratio**2).sum()
         gradient[self._nugget] += np.where(self._logged, 1 - ratio**2, -ratio / self._nugget_sd)
         return float(value), gradient
-
-    def _powers(self) -> Array:
-        return np.bincount(self._factors) * self.data.loading_design.shape[1]
 
     def evaluate(self, likelihood: Likelihood, point: Array, wanted: Wanted = "all") -> State:
         """The log-posterior, with the part of its gradient that is ``wanted``."""
@@ -201,10 +205,11 @@ class Posterior:
         points = data.layout.points
         neighbour = nearest_neighbours(untied(points))[1]
         gap = np.linalg.norm(points - points[neighbour], axis=1)
+        gap[gap == 0] = self._spacing
         total, local = _covariance(residuals), _covariance(residuals - residuals[:, neighbour]) / 2
         local += 1e-3 * total  # Definite, even if a model is never seen at two neighbours.
-        shares = np.linspace(0.15, 0.85, 15)
-        candidates = np.exp(self._log_low + self._log_span * shares)
+        low, high = self.priors.range_bounds
+        candidates = np.geomspace(low, high, 20)[2:-2]
         variogram = np.array([1 - matern(gap, scale, smoothness).mean() for scale in candidates])
         best = np.argmin(np.abs(np.log(variogram / np.mean(local.diagonal() / total.diagonal()))))
 
@@ -213,7 +218,8 @@ class Posterior:
         free = np.zeros((len(self._rows), data.loading_design.shape[1]))
         free[:, 0] = root[self._rows, self._factors] / self._growth(candidates[best])[0]
         point = np.zeros(self.size)
-        point[: self.rank], point[self._loadings] = logit(shares[best]), free.ravel()
+        point[: self.rank] = ndtri((candidates[best] - low) / (high - low))
+        point[self._loadings] = free.ravel()
         if noise:
             unexplained = (root[:, self.rank :] ** 2).sum(axis=1)
             variance = noise * local.diagonal() + unexplained

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xclimens import scheduler
-from xclimens.kernels.lmc.mode import Mode
 from xclimens.kernels.lmc.model import Likelihood, Parameters, Wanted
+from xclimens.kernels.lmc.normalised import Normalised
 from xclimens.kernels.lmc.posterior import Posterior, State
 from xclimens.kernels.lmc.triangular import Array
 
@@ -38,31 +38,18 @@ class _Metric(NamedTuple):
     range_direction: Array  # Row q moves range q by one, and the loadings as they go with it.
 
 
-def _metric(posterior: Posterior, mode: Mode) -> _Metric:
+def _metric(target: Normalised) -> _Metric:
+    posterior, mode = target.posterior, target.mode
     count = posterior.rank if posterior.splits else 0
     precision = np.linalg.inv(mode.covariance[:count, :count])
     direction = precision @ mode.covariance[:count]
     direction[:, :count] = np.eye(count)  # Exactly, so that the other ranges stay factorised.
-    root = np.linalg.cholesky(mode.covariance)[:, count:]
+    root = target.root[:, count:]
     return _Metric(mode.state.point, root, "loadings" if count else "all", precision, direction)
 
 
-def _supported_normal(
-    posterior: Posterior, mean: Array, root: Array, rng: np.random.Generator
-) -> Array:
-    """A normal draw, repeated until the diagonal of A is positive."""
-    for _ in range(10_000):
-        point = mean + root @ rng.standard_normal(len(mean))
-        if posterior.supports(point):
-            return point
-    raise ValueError(
-        "The data do not keep the loadings' diagonal away from zero. Use a lower rank, fewer "
-        "loading_covariates or varying=False."
-    )
-
-
 def _move_range(
-    posterior: Posterior,
+    target: Normalised,
     likelihood: Likelihood,
     metric: _Metric,
     state: State,
@@ -75,13 +62,13 @@ def _move_range(
     current = sd * row @ (state.point - metric.mode)[: len(row)]
     proposed = rng.standard_t(_TAIL)
     point = state.point + sd * (proposed - current) * metric.range_direction[q]
-    trial = posterior.evaluate(likelihood, point, "value")
+    trial = target.evaluate(likelihood, point, "value")
     correction = (_TAIL + 1) / 2 * math.log((_TAIL + proposed**2) / (_TAIL + current**2))
     return trial if -rng.standard_exponential() < trial.value - state.value + correction else state
 
 
 def _hamiltonian_move(
-    posterior: Posterior,
+    target: Normalised,
     likelihood: Likelihood,
     metric: _Metric,
     state: State,
@@ -98,7 +85,7 @@ def _hamiltonian_move(
     for _ in range(steps):
         momentum = momentum + 0.5 * step * trial.gradient @ metric.root
         point = trial.point + step * metric.root @ momentum
-        trial = posterior.evaluate(likelihood, point, metric.wanted)
+        trial = target.evaluate(likelihood, point, metric.wanted)
         if trial.regression is None:
             return state, 0.0
         momentum = momentum + 0.5 * step * trial.gradient @ metric.root
@@ -107,32 +94,32 @@ def _hamiltonian_move(
 
 
 def _run_chain(
-    posterior: Posterior, mode: Mode, draws: int, seed: np.random.SeedSequence
+    target: Normalised, draws: int, seed: np.random.SeedSequence
 ) -> tuple[Array, Array, Array]:
     """One chain's points, coefficients of the mean, and deviances."""
     rng = np.random.default_rng(seed)
-    likelihood, metric = posterior.likelihood(), _metric(posterior, mode)
-    start = _supported_normal(posterior, metric.mode, np.linalg.cholesky(mode.covariance), rng)
-    state = posterior.evaluate(likelihood, start, metric.wanted)
-    state = mode.state if state.regression is None else state
+    likelihood, metric = target.posterior.likelihood(), _metric(target)
+    state = target.evaluate(likelihood, target.draw(rng), metric.wanted)
+    if state.regression is None:
+        state = target.evaluate(likelihood, metric.mode, metric.wanted)
     warmup = max(30, draws // 5)  # Short, since a chain starts from nearly the posterior.
-    log_step = math.log(1.3 * posterior.size**-0.25)
+    log_step = math.log(1.3 * target.posterior.size**-0.25)
     points, betas, deviances = [], [], []
     for sweep in range(warmup + draws):
         scheduler.checkpoint(sweep / (warmup + draws))
         before = state
         for q in range(len(metric.range_precision)):
-            state = _move_range(posterior, likelihood, metric, state, q, rng)
+            state = _move_range(target, likelihood, metric, state, q, rng)
         if state is not before:
-            state = posterior.evaluate(likelihood, state.point, metric.wanted)
+            state = target.evaluate(likelihood, state.point, metric.wanted)
         state, chance = _hamiltonian_move(
-            posterior, likelihood, metric, state, math.exp(log_step), rng
+            target, likelihood, metric, state, math.exp(log_step), rng
         )
         if sweep < warmup:
             log_step = min(log_step + 3 * (chance - _ACCEPTANCE) / (sweep + 5), 0.0)
             continue
         assert state.regression is not None
-        points.append(state.point)
+        points.append(target.original(state.point))
         betas.append(state.regression.sample(rng))
         deviances.append(-2 * state.regression.log_likelihood(betas[-1]))
     return np.array(points), np.array(betas), np.array(deviances)
@@ -148,8 +135,7 @@ def _deviance(posterior: Posterior, beta: Array, point: Array) -> float:
 
 
 def sample(
-    posterior: Posterior,
-    mode: Mode,
+    target: Normalised,
     seeds: list[np.random.SeedSequence],
     draws: int,
     *,
@@ -162,7 +148,7 @@ def sample(
     moves all loadings by Hamiltonian Monte Carlo, at none. In the general form every move costs a
     factorisation, so the Hamiltonian one takes all parameters.
     """
-    chain = partial(_run_chain, posterior, mode, draws)
+    posterior, chain = target.posterior, partial(_run_chain, target, draws)
     chains = scheduler.run(chain, seeds, workers=workers, progress=progress, label="Chains")
     points, beta, deviance = map(np.concatenate, zip(*chains, strict=True))
     # The mean is taken in the sampler's coordinates: that of the parameters is off the ridge.
@@ -172,19 +158,18 @@ def sample(
     return Draws(_stack(posterior, points), beta, plug_in + 2 * effective, effective)
 
 
-def laplace(posterior: Posterior, mode: Mode, count: int, seed: np.random.SeedSequence) -> Draws:
+def laplace(target: Normalised, count: int, seed: np.random.SeedSequence) -> Draws:
     """Independent draws from the normal approximation, with beta's taken at the mode."""
     rng = np.random.default_rng(seed)
-    centre, regression = mode.state.point, mode.state.regression
+    posterior, (centre, _, _, regression) = target.posterior, target.mode.state
     assert regression is not None
-    root = np.linalg.cholesky(mode.covariance)
-    points = np.array([_supported_normal(posterior, centre, root, rng) for _ in range(count)])
+    points = np.array([target.original(target.draw(rng)) for _ in range(count)])
     beta = np.array([regression.sample(rng) for _ in range(count)])
     # For a normal posterior, DIC counts the parameters less the prior's share of the curvature.
     slope, length = posterior.log_prior(centre)[1], 1e-6
     from_prior = sum(
         column @ (slope - posterior.log_prior(centre + length * column)[1]) / length
-        for column in root.T
+        for column in target.root.T
     )
     effective = float(posterior.size - from_prior + regression.effective_parameters())
     plug_in = -2 * regression.log_likelihood(regression.estimate())

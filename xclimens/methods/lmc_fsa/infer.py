@@ -1,0 +1,195 @@
+"""Fitting one map of errors, from plain arrays to plain arrays."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from xclimens import scheduler
+from xclimens.kernels.diagnostics import diagnose
+from xclimens.kernels.lmc import maps, sampler
+from xclimens.kernels.lmc.layout import WITH_BLOCKS, WITH_KNOTS, Layout
+from xclimens.kernels.lmc.mode import find_mode
+from xclimens.kernels.lmc.normalised import normalise
+from xclimens.kernels.lmc.partition import k_means
+from xclimens.kernels.lmc.posterior import Posterior, working_memory
+from xclimens.memory import check_fits
+from xclimens.methods.lmc_fsa import problem
+from xclimens.methods.lmc_fsa.places import cartesian, geographic
+from xclimens.methods.lmc_fsa.problem import Table
+from xclimens.methods.lmc_fsa.settings import Settings
+
+R_HAT_BELOW, ESS_ABOVE = 1.05, 100
+_REMEDIES = {
+    "exact": "Use approximation='fsa_block'.",
+    "fsa_taper": "Use a shorter taper_range or fewer knots.",
+    "fsa_block": "Use more blocks or fewer knots.",
+    "independent_blocks": "Use more blocks.",
+}
+
+
+class Task(NamedTuple):
+    """One map to fit. ``table`` holds only the models that are ``present``."""
+
+    table: Table
+    present: np.ndarray
+    labels: list[str]
+    knots: int | np.ndarray
+    blocks: int | np.ndarray
+    area: np.ndarray
+    classes: list[np.ndarray]
+
+
+class Run(NamedTuple):
+    """How to explore the posterior."""
+
+    inference: str
+    chains: int
+    draws: int
+    workers: scheduler.Workers
+    progress: bool | None
+
+
+class Prepared(NamedTuple):
+    """A task that has passed every check."""
+
+    task: Task
+    problem: problem.Problem
+    posterior: Posterior
+    knots: np.ndarray
+    block: np.ndarray  # By location; -1 where it is not used.
+
+
+def _place_knots(knots: int | np.ndarray, points: np.ndarray, settings: Settings) -> np.ndarray:
+    """The knots' coordinates: as many as asked for, but no more than there are locations."""
+    if settings.approximation not in WITH_KNOTS:
+        return np.empty((0, 2))
+    if isinstance(knots, np.ndarray):
+        return knots
+    return geographic(
+        points if knots >= len(points) else k_means(points, knots)[0], settings.geometry
+    )
+
+
+def _label_blocks(
+    task: Task, rows: np.ndarray, points: np.ndarray, settings: Settings
+) -> np.ndarray:
+    if settings.approximation not in WITH_BLOCKS:
+        return np.zeros(len(rows), int)
+    if isinstance(task.blocks, int):
+        return k_means(points, task.blocks)[1]
+    labels = task.blocks[rows]
+    if (labels != labels).any():  # NaN, among numbers or strings.
+        raise ValueError("blocks is missing at some locations that have errors. Label them all.")
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def prepare(task: Task, *, settings: Settings, at_once: int) -> Prepared:
+    """Check a task and lay it out, refusing it if ``at_once`` chains would not fit in memory."""
+    rows = problem.distinct_rows(task.table, settings)
+    errors, at = task.table.errors[:, rows], problem.sites(task.table, rows, settings)
+    rank = min(settings.rank, len(errors))
+    problem.check_errors(errors, at, task.labels, rank)
+    knots = _place_knots(task.knots, at.points, settings)
+    block = np.full(len(task.area), -1)
+    block[rows] = _label_blocks(task, rows, at.points, settings)
+    covariance = settings.covariance(task.present)
+    layout = Layout(at.points, cartesian(knots, settings.geometry), block[rows], covariance)
+    built = problem.build(errors, at, layout, settings)
+    check_fits(
+        at_once * working_memory(built.data, rank, settings.nugget),
+        f"approximation={settings.approximation!r} for {len(errors)} models at {len(rows):,} "
+        f"locations, with workers={at_once},",
+        _REMEDIES.get(settings.approximation, "Use fewer knots."),
+    )
+    posterior = Posterior(built.data, problem.priors(built.data, settings), rank, settings.nugget)
+    return Prepared(task, built, posterior, knots, block)
+
+
+def _describe(
+    prepared: Prepared, settings: Settings, run: Run, edges: np.ndarray, draws: sampler.Draws
+) -> dict[str, np.ndarray]:
+    """The result's variables, as ``result`` labels them."""
+    task, built = prepared.task, prepared.problem
+    beta = draws.beta @ built.mean_basis.T
+    loadings = draws.parameters.loadings @ built.loading_basis.T
+    parameters = draws.parameters._replace(loadings=loadings)
+    rows = np.flatnonzero(np.isfinite(task.table.errors).any(axis=0))
+    at = problem.sites(task.table, rows, settings)
+
+    found = maps.maps(parameters, at.loading_design, task.area[rows])
+    local = found.mean._asdict() | {f"{name}_sd": v for name, v in found.sd._asdict().items()}
+    local["error_mean"], local["error_mean_sd"] = maps.regression_maps(beta, at.mean_design)
+    result = {}
+    for name, values in local.items():
+        result[name] = np.full((len(task.area), *values.shape[1:]), np.nan)
+        result[name][rows] = values
+
+    by_draw = {
+        "range": parameters.ranges,
+        "loading": loadings,
+        "beta": beta,
+        "area_correlation": found.area_mean.correlation,
+        "area_effective_models": found.area_mean.effective_models,
+    }
+    if settings.nugget != "none":
+        by_draw["nugget"] = parameters.nugget
+    result |= {name: v.reshape(run.chains, run.draws, *v.shape[1:]) for name, v in by_draw.items()}
+
+    order = np.lexsort(
+        at.points.T
+    )  # The pairs that are drawn must not depend on the input's order.
+    curves = [
+        maps.correlation_by_distance(
+            parameters, settings.smoothness, at.points[part], at.loading_design[part], edges
+        )
+        for part in (order[mask[rows][order]] for mask in task.classes)
+    ]
+    for suffix, values in zip(("", "_p10", "_p90"), np.stack(curves, axis=1), strict=True):
+        result[f"spatial_correlation{suffix}"] = values
+    return result
+
+
+def _diagnostics(result: dict[str, np.ndarray]) -> tuple[float, float]:
+    """The worst R-hat and effective sample size of the ranges and area-mean correlations."""
+    correlation = result["area_correlation"]
+    pairs = correlation[(..., *np.tril_indices(correlation.shape[-1], -1))]
+    r_hat, ess = diagnose(np.concatenate([result["range"], pairs], axis=-1))
+    stuck = (np.ptp(result["range"], axis=1) == 0).any()
+    return float(r_hat.max()), 0.0 if stuck else float(ess.min())
+
+
+def infer(
+    prepared: Prepared,
+    settings: Settings,
+    run: Run,
+    edges: np.ndarray,
+    seed: np.random.SeedSequence,
+) -> dict[str, np.ndarray]:
+    """Find the mode, draw from the posterior, and describe the draws."""
+    posterior, workers, progress = prepared.posterior, run.workers, run.progress
+    mode = find_mode(posterior, workers=workers, progress=progress)
+    target = normalise(posterior, mode, workers=workers, progress=progress)
+    if run.inference == "mcmc":
+        seeds = seed.spawn(run.chains)
+        draws = sampler.sample(target, seeds, run.draws, workers=workers, progress=progress)
+    else:
+        approximate = partial(sampler.laplace, target, run.chains * run.draws)
+        (draws,) = scheduler.run(approximate, [seed], workers=1, progress=False)
+    describe = partial(_describe, prepared, settings, run, edges)
+    (result,) = scheduler.run(describe, [draws], workers=1, progress=progress, label="Maps")
+
+    r_hat, ess = _diagnostics(result) if run.inference == "mcmc" else (np.nan, np.nan)
+    mixed = ess > ESS_ABOVE and not r_hat >= R_HAT_BELOW  # One chain has no R-hat.
+    numbers = {
+        "dic": draws.dic,
+        "effective_parameters": draws.effective_parameters,
+        "r_hat": r_hat,
+        "ess_bulk": ess,
+        "converged": mode.converged if run.inference == "laplace" else mixed,
+        "n_locations": (prepared.block >= 0).sum(),
+        "range_limit": posterior.priors.range_bounds[1],
+    }
+    return result | {name: np.asarray(value) for name, value in numbers.items()}

@@ -1,0 +1,127 @@
+"""From the user's ensemble to the errors, with their covariates, blocks and classes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xclimens.ensemble.averages import climatology, period_mean
+from xclimens.ensemble.fields import Field, ObsLike, XarrayObject, has_obs, read_obs
+from xclimens.ensemble.grids import match_cells
+from xclimens.ensemble.screening import check_obs_level, warn_left_out
+from xclimens.ensemble.seasons import PeriodLike, SeasonLike
+from xclimens.ensemble.values import checked
+from xclimens.errors import check_count, listing
+from xclimens.methods.lmc_fsa.places import find_axes, positions
+
+_LAND = ("land", "sftlf", "land_area_fraction", "land_binary_mask")
+_MOST_CLASSES = 20
+
+
+def read_errors(
+    models: Field,
+    obs: ObsLike,
+    *,
+    errors: bool,
+    baseline: PeriodLike | None,
+    season: SeasonLike,
+    min_coverage: float,
+) -> xr.DataArray:
+    """Observation minus model, or the variable itself if it holds the ``errors``; in memory."""
+    if errors and obs is not None:
+        raise ValueError(
+            "errors=True says that the variable holds the errors, so obs cannot apply."
+        )
+    if not errors and not has_obs(models, obs):
+        raise ValueError(
+            f"lmc_fsa needs observations: pass obs=, or add the variable '{models.name}_obs'. If "
+            f"{models.name!r} already holds observation minus model, pass errors=True."
+        )
+    observed = None if errors else read_obs(models, obs)
+    timed = [field.name for field in (models, observed) if field and field.time]
+    if timed and observed and baseline is None:
+        raise ValueError(
+            f"{timed[0]!r} has a time axis. Give the years to compare, as in baseline=(1961, 1990)."
+        )
+    if season is not None and not timed:
+        raise ValueError(f"season={season!r} needs a time axis, and {models.name!r} has none.")
+
+    dim = models.models
+    if models.time is None:
+        simulated = climatology(models, baseline).compute()
+    else:
+        means = period_mean(models, baseline, season, name="baseline", min_coverage=min_coverage)
+        simulated = means.mean.compute()
+        warn_left_out(simulated.isnull() & simulated.notnull().any(dim), dim, min_coverage)
+    if observed is not None:
+        truth = climatology(observed, baseline, season, min_coverage=min_coverage).compute()
+        truth = check_obs_level(truth, simulated, dim, observed.units and models.units)
+        difference = (truth.variable - simulated.variable).transpose(*simulated.dims)
+        simulated = simulated.copy(data=difference.values)
+    return simulated.transpose(dim, ...)
+
+
+def read_map(
+    argument: str, value: str | xr.DataArray, source: XarrayObject, cells: xr.DataArray
+) -> xr.DataArray:
+    """A variable or coordinate of ``source``, or a DataArray, in the order of ``cells``."""
+    if isinstance(value, str):
+        held = list(source.variables if isinstance(source, xr.Dataset) else source.coords)
+        if value not in held:
+            raise ValueError(f"{argument} names {value!r}, which is not among {listing(held, 12)}.")
+        value = source[value]
+    if not isinstance(value, xr.DataArray):
+        raise TypeError(f"{argument} must be a name or a DataArray; got {type(value).__name__}.")
+    bare = xr.DataArray(value.variable.to_base_variable(), value.coords, name=value.name)
+    return match_cells(bare, cells, partial=True)
+
+
+def read_covariate(name: str, source: XarrayObject, cells: xr.DataArray) -> xr.DataArray:
+    """A covariate as numbers, in the order of ``cells``."""
+    values = read_map("covariates", name, source, cells)
+    if values.dtype.kind not in "iufb":
+        raise ValueError(
+            f"The covariate {name!r} holds {values.dtype} values. Give each class but one a "
+            "variable of zeros and ones."
+        )
+    return checked(values).astype(float)
+
+
+def read_knots(knots: Any, geometry: str) -> int | np.ndarray:
+    """How many knots to place, or the coordinates of the user's own."""
+    if isinstance(knots, Mapping) and not isinstance(knots, xr.Dataset):
+        knots = xr.Dataset({name: ("knot", np.atleast_1d(each)) for name, each in knots.items()})
+    if isinstance(knots, xr.Dataset | xr.DataArray):
+        given = positions(knots, find_axes(knots, geometry, "knots")[1])
+        check_count("The number of knots", len(given))
+        return given
+    if np.ndim(knots):
+        raise TypeError("knots must be a number, or coordinates by name: {'lat': ..., 'lon': ...}.")
+    return check_count("knots", knots)
+
+
+def read_classes(
+    classes: str | xr.DataArray | None,
+    source: XarrayObject,
+    cells: xr.DataArray,
+    covariates: dict[str, xr.DataArray],
+) -> dict[str, xr.DataArray]:
+    """Masks by name: "all", then the user's classes or, given a land covariate, land and ocean."""
+    masks = {"all": xr.DataArray(True)}
+    if classes is None:
+        for name, values in covariates.items():
+            if name in _LAND or values.attrs.get("standard_name") in _LAND:
+                half = 0.5 if values.max() < 2 else 50  # A fraction, or a percentage.
+                return {**masks, "land": values >= half, "ocean": values < half}
+        return masks
+    labels = read_map("classes", classes, source, cells).compute()
+    distinct = np.unique(labels.values[labels.notnull().values])
+    if len(distinct) > _MOST_CLASSES:
+        raise ValueError(
+            f"classes has {len(distinct)} different values. Give a few labels, such as "
+            "classes=ds.land > 0.5."
+        )
+    return {**masks, **{str(label): labels == label for label in distinct}}
