@@ -1,0 +1,189 @@
+"""The likelihood of one model, without forming the kernel matrix K.
+
+With rho = kappa / psi the covariance is psi (I + rho K K'), and K holds the observed rows of
+``in_time`` (x) ``in_space``. By Woodbury's identity all that is needed is the Gram matrix K'K and
+the projections K'x. K'K is reduced to tridiagonal form once, and then any rho costs O(knots).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from xclimens.kernels.jit import kernel
+
+_SMALLEST_GROUP = 16  # Below this, a pattern's own Gram matrix costs more than it saves.
+
+
+class Mask:
+    """Which (time, place) points are observed, with the places grouped by their record's gaps."""
+
+    def __init__(self, observed: np.ndarray) -> None:
+        self.observed = observed
+        self.count = int(observed.sum())
+        self.complete = bool(observed.all())
+        packed = np.ascontiguousarray(np.packbits(observed, axis=0).T)
+        _, group, sizes = np.unique(
+            packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True, return_counts=True
+        )
+        common = np.flatnonzero(sizes >= _SMALLEST_GROUP)
+        self._groups = [np.flatnonzero(group == g) for g in common]
+        self._others = np.flatnonzero(sizes[group] < _SMALLEST_GROUP)
+        self._group_patterns = observed[:, [places[0] for places in self._groups]].T.astype(float)
+        self._other_patterns = observed[:, self._others].T.astype(float)
+
+    def gram(self, in_time: np.ndarray, in_space: np.ndarray) -> np.ndarray:
+        """K'K: a sum of small Kronecker products, one for each pattern of gaps."""
+        n_time, n_space = in_time.shape[1], in_space.shape[1]
+        rows, columns = np.triu_indices(n_time)
+        products = in_time[:, rows] * in_time[:, columns]
+        blocks = np.zeros((rows.size, n_space, n_space))
+        if self._groups:
+            grams = np.stack([(part := in_space[places]).T @ part for places in self._groups])
+            blocks += np.tensordot(self._group_patterns @ products, grams, (0, 0))
+        if self._others.size:
+            part = in_space[self._others]
+            for block, weights in zip(blocks, (self._other_patterns @ products).T, strict=True):
+                block += (part.T * weights) @ part
+        gram = np.empty((n_time, n_space, n_time, n_space))
+        gram[rows, :, columns] = gram[columns, :, rows] = blocks
+        return gram.reshape(n_time * n_space, -1)
+
+
+class Factor:
+    """A factor of the kernel, shaped (point, knot), and on demand its Gram matrix's spectrum."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        self._spectrum: tuple[np.ndarray, np.ndarray] | None = None
+
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._spectrum is None:
+            eigenvalues, vectors = np.linalg.eigh(self.values.T @ self.values)
+            self._spectrum = np.maximum(eigenvalues, 0), vectors
+        return self._spectrum
+
+
+class Reduced(NamedTuple):
+    """All that the likelihood needs of some fields X, at one pair of ranges."""
+
+    diagonal: np.ndarray  # Q'K'KQ is tridiagonal, for an orthogonal Q.
+    subdiagonal: np.ndarray
+    projections: np.ndarray  # Q'K'X, shaped (knot, field).
+    products: np.ndarray  # X'X.
+    points: int
+
+
+class Basis:
+    """The kernel at one pair of ranges. Models share the mask, so they can share this."""
+
+    def __init__(self, mask: Mask, in_time: Factor, in_space: Factor) -> None:
+        self.mask, self.in_time, self.in_space = mask, in_time, in_space
+        self._reflectors = None
+        if mask.complete:  # K'K is one Kronecker product, and so are its eigenvectors.
+            self.diagonal = np.outer(in_time.spectrum()[0], in_space.spectrum()[0]).ravel()
+            self.subdiagonal = np.zeros(self.diagonal.size - 1)
+            return
+        gram = mask.gram(in_time.values, in_space.values)
+        if gram.size == 1:
+            self.diagonal, self.subdiagonal = gram[0], np.zeros(0)
+            return
+        packed, self.diagonal, self.subdiagonal, scales, _ = lapack.dsytrd(
+            gram, lower=1, lwork=32 * len(gram)
+        )
+        self._reflectors = np.asfortranarray(packed[1:, :-1]), scales
+
+    def reduce(self, fields: np.ndarray, products: np.ndarray) -> Reduced:
+        """Project ``fields`` (field, time, place), zero where unobserved, whose X'X is given."""
+        projected = project(fields, self.in_time.values, self.in_space.values)
+        if self.mask.complete:
+            projected = self.in_time.spectrum()[1].T @ projected @ self.in_space.spectrum()[1]
+        columns = projected.reshape(len(fields), -1).T.copy()
+        if self._reflectors is not None:
+            columns[1:] = lapack.dormqr("L", "T", *self._reflectors, columns[1:], len(fields))[0]
+        return Reduced(self.diagonal, self.subdiagonal, columns, products, self.mask.count)
+
+
+def project(fields: np.ndarray, in_time: np.ndarray, in_space: np.ndarray) -> np.ndarray:
+    """K'x for each field, shaped (field, time knot, space knot)."""
+    over_time = in_time.T @ fields
+    return (over_time.reshape(-1, len(in_space)) @ in_space).reshape(*over_time.shape[:2], -1)
+
+
+def no_delta(products: np.ndarray, points: int) -> Reduced:
+    """The model without the space-time term, as a kernel that is zero."""
+    return Reduced(np.zeros(1), np.zeros(0), np.zeros((1, len(products))), products, points)
+
+
+@kernel
+def whiten(reduced: Reduced, rho: float, out: np.ndarray) -> float:
+    """Write X'(I + rho K K')^-1 X to ``out`` and return log |I + rho K K'|."""
+    knots, fields = reduced.projections.shape
+    solved = np.zeros(fields)
+    for i in range(fields):
+        for j in range(fields):
+            out[i, j] = reduced.products[i, j]
+    log_det, pivot = 0.0, 1.0
+    for knot in range(knots):  # The L D L' recurrence of a tridiagonal matrix.
+        coupling = rho * reduced.subdiagonal[knot - 1] if knot else 0.0
+        multiplier = coupling / pivot
+        pivot = 1 + rho * reduced.diagonal[knot] - multiplier * coupling
+        log_det += math.log(pivot)
+        share = rho / pivot
+        for i in range(fields):
+            solved[i] = reduced.projections[knot, i] - multiplier * solved[i]
+        for i in range(fields):
+            for j in range(fields):
+                out[i, j] -= share * solved[i] * solved[j]
+    return log_det
+
+
+@kernel
+def profile(reduced: Reduced, rho: float) -> float:
+    """The log-likelihood of the last field, maximised over psi and the others' coefficients."""
+    fields = len(reduced.products)
+    form = np.empty((fields, fields))
+    log_det = whiten(reduced, rho, form)
+    for p in range(fields - 1):  # Elimination leaves the residual sum of squares in the corner.
+        for i in range(p + 1, fields):
+            for j in range(p + 1, fields):
+                form[i, j] -= form[i, p] * form[p, j] / form[p, p]
+    psi = form[-1, -1] / reduced.points
+    if not psi > 0:
+        return -math.inf
+    return -0.5 * (reduced.points * (math.log(2 * math.pi * psi) + 1) + log_det)
+
+
+@kernel
+def best_rho(reduced: Reduced) -> tuple[float, float]:
+    """The rho that maximises :func:`profile`, and that maximum.
+
+    delta's mean variance is sought between 1e-8 and 1e4 times the noise's.
+    """
+    trace = 0.0
+    for value in reduced.diagonal:
+        trace += value
+    unit = reduced.points / trace
+    step = math.log(10.0)
+    centre, top = 0.0, -math.inf
+    for power in range(-8, 5):
+        value = profile(reduced, unit * math.exp(power * step))
+        if value > top:
+            centre, top = power * step, value
+    for _ in range(7):  # Halving brackets the maximum, and a parabola then finds it.
+        step /= 2
+        below = profile(reduced, unit * math.exp(centre - step))
+        above = profile(reduced, unit * math.exp(centre + step))
+        if below > top and below >= above:
+            centre, top = centre - step, below
+        elif above > top:
+            centre, top = centre + step, above
+    below = profile(reduced, unit * math.exp(centre - step))
+    above = profile(reduced, unit * math.exp(centre + step))
+    if top > below and top > above:
+        centre += 0.5 * step * (above - below) / (2 * top - above - below)
+    rho = unit * math.exp(centre)
+    return rho, profile(reduced, rho)
