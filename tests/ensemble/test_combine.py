@@ -290,6 +290,7 @@ FAULTS = {
     "other grid": (lambda d: d.assign_coords(lon=LON + 20), r"not those of 'a'.*grid="),
     "smaller grid": (lambda d: d[:, :2], r"2 steps along 'lat'.*grid="),
     "larger grid": (lambda d: d.reindex(lat=[*LAT, 60.5]), r"4 steps along 'lat'.*grid="),
+    "no labels": (lambda d: d.drop_vars("lat"), "labels along 'lat'.*Label both"),
     "no longitude": (lambda d: d.mean("lon"), "no dimension 'lon'"),
     "levels": (lambda d: d.expand_dims(plev=[850, 500]), "2 steps along 'plev'.*Select"),
     "no time": (lambda d: d.mean("time"), "no time axis in the run 'b'"),
@@ -321,6 +322,11 @@ def test_checks_of_chunked_values_wait_for_the_computation(fault):
         ensemble.compute()
 
 
+def test_an_empty_first_run_does_not_hide_a_wrong_scale():
+    with pytest.raises(ValueError, match=r"'c'.*about 273 away"):
+        combine({"a": run(0) * np.nan, "b": run(1), "c": (run(2) - 273.15).drop_attrs()})
+
+
 def test_a_missing_region_is_named():
     tas = xclimens.datasets.simulate_regions(models=2).tas
     with pytest.raises(ValueError, match="not in both: zone-8"):
@@ -332,6 +338,8 @@ def test_arguments_of_the_wrong_kind_are_explained(tmp_path):
         combine([run(0), run(1)])
     with pytest.raises(TypeError, match="'a' must be a Dataset"):
         combine({"a": run(0).values})
+    with pytest.raises(TypeError, match="Name the runs with strings"):
+        combine({("a", "r1"): run(0)})
     with pytest.raises(ValueError, match="nothing to combine"):
         combine({})
     with pytest.raises(FileNotFoundError, match=r"No file matches.*run 'a'"):

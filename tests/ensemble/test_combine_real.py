@@ -14,14 +14,19 @@ from xclimens import DataWarning, combine
 
 
 def read(paths, name):
-    """Values with NaN for netCDF4's mask, their dates, and the latitudes and longitudes."""
+    """Values with NaN for fill values, their dates, and the latitudes and longitudes."""
     values, dates = [], []
     for path in paths:
         with oracle("netCDF4").Dataset(path) as file:
-            values.append(file[name][:].astype(float).filled(np.nan))
+            file.set_auto_mask(False)  # Some files in Celsius keep a valid_range in kelvin.
+            raw = file[name][:].astype(float)
+            values.append(np.where(raw < 1e19, raw, np.nan))
             if "time" in file.variables:
                 time = file["time"]
-                dates += list(cftime.num2date(time[:], time.units, time.calendar))
+                # CESM2 stamps each day at its end, which only the bounds show.
+                bounded = "time_bnds" in file.variables
+                middle = file["time_bnds"][:].mean(axis=1) if bounded else time[:]
+                dates += list(cftime.num2date(middle, time.units, time.calendar))
             axes = np.array(file["lat"][:]), np.array(file["lon"][:])
     return np.concatenate(values), dates, axes
 

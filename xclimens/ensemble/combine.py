@@ -218,13 +218,14 @@ def _stack(variable: _Variable, timeline: Timeline | None, lazy: bool) -> xr.Dat
     runs = list(dict.fromkeys(piece.run for piece in pieces))
     shape = _shape(variable, timeline)
     rows: Any = [None] * len(runs) if lazy else np.empty([len(runs), *shape], variable.dtype)
-    reference = None
+    reference: _Level | None = None
     for k, run in enumerate(runs):
         placed = []
         for piece in [piece for piece in pieces if piece.run == run]:
             with naming(run):
                 data = _values(piece.data.chunk() if lazy else piece.data, variable)
-                reference = reference or _Level(_level(data), units_of(piece.data) is not None)
+                if reference is None or (not lazy and np.isnan(reference.value)):
+                    reference = _Level(_level(data), units_of(piece.data) is not None)
                 data = _check_level(data, reference, units_of(piece.data) and variable.units)
                 placed.append(piece._replace(data=place(data, layout)))
         timed = timeline is not None and TIME in layout.dims
@@ -300,7 +301,7 @@ def _scalar_coords(opened: _Opened, ensemble: xr.Dataset) -> dict[Hashable, Any]
         if not all(name in part.coords and part[name].ndim == 0 for part in every):
             continue
         values = [
-            {part[name].variable.compute(scheduler="synchronous").item() for part in parts}
+            {part[name].compute(scheduler="synchronous").item() for part in parts}
             for parts in opened.values()
         ]
         if len(set.union(*values)) == 1:

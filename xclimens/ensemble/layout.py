@@ -122,6 +122,11 @@ def _match(data: xr.DataArray, layout: Layout) -> xr.DataArray:
                 f"{wanted if dim in cells.dims else 'none'}{_odd_labels(data, cells, dim)}. "
                 f"{_remedy(data, cells, dim)}"
             )
+        if size > 1 and (dim in data.indexes) != (dim in cells.indexes):
+            raise ValueError(
+                f"only one of it and {layout.first!r} has labels along {dim!r}, so the order of "
+                "the cells is unknown. Label both."
+            )
     try:
         data = match_cells(data, cells, own=own, partial=True)
     except ValueError as error:

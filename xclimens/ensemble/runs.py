@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import numbers
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -62,6 +63,8 @@ def open_runs(runs: Runs, files: ExitStack) -> dict[Hashable, list[xr.Dataset]]:
         )
     if not runs:
         raise ValueError("runs is empty: there is nothing to combine.")
+    if not any(all(isinstance(run, kind) for run in runs) for kind in (str, numbers.Integral)):
+        raise TypeError(f"Name the runs with strings; got {listing(list(map(repr, runs)))}.")
     opened: dict[Hashable, list[xr.Dataset | xr.DataArray]] = {}
     for run, given in runs.items():
         sources = given if isinstance(given, list | tuple) else [given]
