@@ -10,6 +10,7 @@ from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecut
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from xclimens.errors import check_count
@@ -199,14 +200,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_blas.reset)
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(modules_loaded: int) -> Any:
+    """The loaded BLAS libraries. The search takes milliseconds, so it reruns only after imports."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Hold BLAS to one thread; safe to nest and to enter from several threads."""
-    from threadpoolctl import threadpool_limits
-
     with _blas.lock:
         if _blas.users == 0:
-            _blas.limits = threadpool_limits(1, user_api="blas")
+            _blas.limits = _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
         _blas.users += 1
     try:
         yield

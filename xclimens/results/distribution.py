@@ -54,8 +54,9 @@ def find_distribution(fit: xr.Dataset, of: Of) -> Distribution | None:
             dims = str(mean.attrs["mixture_dims"]).split()
             return Distribution(mean, fit.get("component_sd"), weight, dims, label)
         if "model_change" in fit and "draw" not in centre.dims:
-            dims = [str(fit.attrs["model_dim"])]
-            return Distribution(fit["model_change"], None, fit["weight"], dims, label)
+            mean, dims = fit["model_change"], [str(fit.attrs["model_dim"])]
+            # One weight may serve all cells, so leave a model out where it is missing.
+            return Distribution(mean, None, fit["weight"].where(mean.notnull(), 0), dims, label)
     label = "distribution of the central estimate"
     draws = fit.get(f"{centre.name}_draws", centre)
     if "draw" in draws.dims:
