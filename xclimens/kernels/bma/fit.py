@@ -149,8 +149,13 @@ class _Stage2:
             del points, self.points
             draws = self.settings.draws
             theta = sampler.sample(target, best.theta, info.fisher, rngs, draws, threads, progress)
-            shared = mixture.shared_sd(info, power, priors)[:, None]
-            theta += shared * np.stack([rng.standard_normal((draws, 4, 1)) for rng in rngs])
+            shared = mixture.shared_sd(info, power, priors)
+            # The level takes up delta's mean, which lasts too long for blocks of years to see.
+            hidden = [single.variance_of_mean(self.design, each) for each in self.singles]
+            shared[LEVEL] = math.hypot(shared[LEVEL], math.sqrt(best.theta[WEIGHT] @ hidden) / unit)
+            theta += shared[:, None] * np.stack(
+                [rng.standard_normal((draws, 4, 1)) for rng in rngs]
+            )
         theta[..., LEVEL, :] *= unit
         theta[..., LOG_PSI, :] += 2 * math.log(unit)
         height = best.log_likelihood - self.design.mask.count * math.log(unit)

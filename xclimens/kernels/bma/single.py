@@ -178,3 +178,13 @@ def delta_variance(design: Design, single: Single) -> np.ndarray:
     in_time = np.square(design.in_time(single.time_range).values).sum(axis=1)
     in_space = np.square(design.in_space(single.space_range).values).sum(axis=1)
     return np.outer(single.kappa * in_time, in_space)
+
+
+def variance_of_mean(design: Design, single: Single) -> float:
+    """The prior variance of delta's mean over the observed points."""
+    if design.lattice is None:
+        return 0.0
+    in_time, in_space = design.in_time(single.time_range), design.in_space(single.space_range)
+    share = design.mask.observed[None] / design.mask.count
+    projected = likelihood.project(share, in_time.values, in_space.values)
+    return float(single.kappa * np.square(projected).sum())

@@ -1,0 +1,78 @@
+"""What a fit refuses beforehand, and what it warns of afterwards."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from xclimens.errors import ConvergenceWarning, listing, warn
+from xclimens.kernels.bma.fit import Fit
+from xclimens.kernels.bma.sampler import LEAST_ESS, MOST_R_HAT, NOTABLE_WEIGHT
+from xclimens.kernels.bma.single import Training
+from xclimens.methods.bma.recipe import Recipe
+
+_COLLAPSED_SLOPE = 0.7
+_ROUNDING = 1e-4  # Of the observations' spread: single precision near 300 K leaves 1e-5 K.
+
+
+def refuse_degenerate(data: Training, names: np.ndarray, slope: float | str) -> None:
+    """Refuse data for which some likelihood has no maximum."""
+    observed = np.isfinite(data.obs)
+    z = data.obs[observed]
+    if not z.std() > 1e-12 * np.abs(z).max():
+        raise ValueError(
+            "The observations do not vary, so there is nothing to fit. With a single time step, "
+            "pass anomalies=False."
+        )
+    z = z - z.mean()
+    for name, model in zip(names, data.models, strict=True):
+        y = model[observed]
+        y -= y.mean()
+        if isinstance(slope, str) and not y.std() > 1e-9 * z.std():
+            raise ValueError(f"Model {name} is constant, so it has no slope to fit. Drop it.")
+        b = y @ z / (y @ y) if isinstance(slope, str) else slope
+        if (z - b * y).std() < _ROUNDING * z.std():
+            raise ValueError(
+                f"Model {name} matches the observations exactly, so its noise variance is 0. If it "
+                "stands in for the observations, drop it from the ensemble."
+            )
+
+
+def converged(fit: Fit, estimates: xr.Dataset) -> bool:
+    """Whether both stages' optimisers and the chains did."""
+    return fit.optimised and not _unmixed(estimates).any()
+
+
+def report(fit: xr.Dataset, dim: str, recipe: Recipe) -> None:
+    """Warn, once each, of a fit that has not converged and of slopes that have collapsed."""
+    unmixed = _unmixed(fit)
+    if unmixed.any():
+        names = fit[dim].values[unmixed.any([d for d in unmixed.dims if d != dim]).values]
+        r_hat, ess = fit["r_hat"].where(unmixed).max(), fit["ess_bulk"].where(unmixed).min()
+        warn(
+            f"The chains have not converged for the weights of {listing(names)}: R-hat reaches "
+            f"{float(r_hat):.2f} (limit {MOST_R_HAT}) and ESS falls to {float(ess):.0f} (limit "
+            f"{LEAST_ESS}). Raise draws, or drop models that nearly duplicate others.",
+            ConvergenceWarning,
+        )
+    elif not fit["converged"].all():
+        warn(
+            "An optimiser stopped at its limit of iterations, so the estimates may be off. Try "
+            "equal_variance=True or fewer knots.",
+            ConvergenceWarning,
+        )
+    if recipe.slope == "fit":
+        typical = min(fit["slope"].median(dim).min(), (fit["slope"] * fit["weight"]).sum(dim).min())
+        if typical < _COLLAPSED_SLOPE:
+            warn(
+                f"The fitted slopes have collapsed to about {float(typical):.2f}, as they do when "
+                "the models' weather is unrelated to the observed. A projection would keep only "
+                "that share of the models' change. For free-running models use slope=1.0."
+            )
+
+
+def _unmixed(fit: xr.Dataset) -> xr.DataArray:
+    notable = fit["weight"] > NOTABLE_WEIGHT
+    if "r_hat" not in fit:
+        return xr.zeros_like(notable)
+    return notable & ((fit["r_hat"] > MOST_R_HAT) | (fit["ess_bulk"] < LEAST_ESS))

@@ -1,0 +1,109 @@
+"""The settings of a fit, checked once, so that cross-validation can repeat it from a result."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xclimens.ensemble.units import one_kelvin
+from xclimens.errors import check_number, check_option
+from xclimens.kernels.bma import fit as kernels
+from xclimens.kernels.bma.lattice import Lattice
+from xclimens.kernels.bma.single import Training
+from xclimens.scheduler import Workers
+
+_PRIORS: dict[str, Any] = {"weight": 0.05, "noise_variance": (2.0, 0.6)}
+_SLOPES = ("fit",)
+
+
+class Recipe(NamedTuple):
+    """The arguments of ``bma`` that act on the arrays. Each is stored as an attribute."""
+
+    slope: float | str
+    equal_variance: bool
+    mixture: str
+    inference: str
+    priors: Mapping[str, Any]
+    chains: int
+    draws: int
+    seed: str
+
+    @classmethod
+    def from_attributes(cls, attrs: Mapping[Any, Any]) -> Recipe:
+        return cls(
+            read_slope(attrs["slope"]),
+            bool(attrs["equal_variance"]),
+            attrs["mixture"],
+            attrs["inference"],
+            json.loads(attrs["priors"]) if "priors" in attrs else _PRIORS,
+            int(attrs.get("chains", 1)),
+            int(attrs.get("draws", 1)),
+            attrs.get("seed", "0"),
+        )
+
+    def attributes(self) -> dict[str, Any]:
+        unused = ("priors", "chains", "draws", "seed") if self.inference == "ml" else ()
+        return {name: value for name, value in self._asdict().items() if name not in unused}
+
+    def fit(
+        self,
+        data: Training,
+        lattice: Lattice | None,
+        units: str | None,
+        workers: Workers = None,
+        progress: bool | None = None,
+    ) -> kernels.Fit:
+        """Run both stages on ``data``."""
+        unit = one_kelvin(units) or _spread_of_models(data)
+        shape, scale = self.priors["noise_variance"]
+        settings = kernels.Settings(
+            self.equal_variance,
+            self.mixture,
+            self.inference,
+            self.chains,
+            self.draws,
+            alpha=self.priors["weight"],
+            shape=shape,
+            scale=scale * unit**2,
+            level_sd=self.priors["intercept"] * unit if "intercept" in self.priors else None,
+            slope_sd=self.priors.get("slope"),
+        )
+        slopes = None if self.slope == "fit" else [float(self.slope)] * len(data.models)
+        seed = np.random.SeedSequence(int(self.seed))
+        return kernels.fit(data, lattice, slopes, settings, seed, workers, progress)
+
+
+def read_slope(slope: Any) -> float | str:
+    if isinstance(slope, str):
+        check_option("slope", slope, (*_SLOPES, 1.0))
+        return slope
+    return check_number("slope", slope)
+
+
+def read_priors(priors: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The default constants, replaced by those in ``priors``."""
+    if priors is not None and not isinstance(priors, Mapping):
+        raise ValueError(f"priors must be a mapping, such as {_PRIORS}; got {priors!r}.")
+    chosen = dict(_PRIORS)
+    for name, value in (priors or {}).items():
+        check_option("priors key", name, (*_PRIORS, "intercept", "slope"))
+        label = f"priors[{name!r}]"
+        if name != "noise_variance":
+            chosen[name] = check_number(label, value, above=0)
+        elif np.shape(value) == (2,):
+            chosen[name] = tuple(check_number(f"Each of {label}", v, above=0) for v in value)
+        else:
+            raise ValueError(f"{label} must be a shape and a scale, as in (2, 0.6); got {value!r}.")
+    return chosen
+
+
+def _spread_of_models(data: Training) -> float:
+    """The standard deviation across models, pooled over the observed points."""
+    observed = np.isfinite(data.obs)
+    mean = data.models.mean(axis=0)[observed]
+    squares = sum(np.square(model[observed] - mean).mean() for model in data.models)
+    return math.sqrt(squares / (len(data.models) - 1)) or float(data.obs[observed].std())
