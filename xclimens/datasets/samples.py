@@ -19,7 +19,7 @@ def load(name: str, *, scenario: str | None = None) -> xr.Dataset:
     Parameters
     ----------
     name
-        ``"cmip6_regions"`` (45 MB)
+        ``"cmip6_regions"`` (41 MB)
             Monthly ``tas(model, region, time)`` of 34 CMIP6 models in the 58 AR6 regions,
             1850-2100, and annual ``tas_obs(region, time_obs)``, 1951-2018, in degC. Regions have
             ``lat``, ``lon`` and ``area``; models have ``family`` and ``variant``.
