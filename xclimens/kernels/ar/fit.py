@@ -18,8 +18,11 @@ Array = NDArray[np.float64]
 FEWEST_VALUES = 8
 #: A residual this small beside the values themselves is rounding error.
 ROUNDING = 1e-13
-# Up to this length, pooled runs are too short for the large-sample variance (10).
-_SHORT_RUN = 32
+# As r nears 1 the degrees of freedom would fall below 1, and no change could be significant.
+_FEWEST_DOF = 3
+# Pooled runs shorter than this, such as seasons of monthly values, are too short for the
+# large-sample variance (10).
+_SHORT_RUN = 12
 
 
 class Lagged(NamedTuple):
@@ -49,6 +52,8 @@ class Fit(NamedTuple):
     long_run_variance: Array
     #: Degrees of freedom of that variance.
     dof: Array
+    #: 1 where the series wanders so much that the record says little about its mean, else 0.
+    persistent: Array
 
 
 def long_run_variance(coefficient_sum: Array, noise_variance: Array) -> Array:
@@ -62,15 +67,16 @@ def fit_katz(lagged: Lagged, order: int | None) -> Fit:
     with np.errstate(all="ignore"):
         p, phi, noise = _select(lagged.products / n, lagged.pairs, order, lowest=0)
         variance = long_run_variance(sum(phi, np.zeros_like(n)), noise)
-    return _only(n >= FEWEST_VALUES, Fit(p, phi, noise, variance, np.full_like(n, np.inf)))
+    fit = Fit(p, phi, noise, variance, np.full_like(n, np.inf), np.zeros_like(n))
+    return _only(n >= FEWEST_VALUES, fit)
 
 
 def fit_calibrated(
-    lagged: Lagged, order: int | None, removed: Removed, run_length: float = np.inf
+    lagged: Lagged, order: int | None, removed: Removed, run_length: int | None = None
 ) -> Fit:
     """Yule-Walker, corrected for the bias and the uncertainty of a short record.
 
-    ``run_length`` is the usual length of the separate runs that are pooled, if there are several.
+    ``run_length`` is the length of the longest run, if several are pooled.
     """
     n = lagged.pairs[0]
     free = n - (removed.slow - 1) - removed.fast
@@ -78,14 +84,55 @@ def fit_calibrated(
     with np.errstate(all="ignore"):
         # For one unbroken run the divisor is n, as in (4); with gaps, n would shrink correlations.
         covariance = lagged.products / (lagged.pairs + lags)
-        p, phi, noise = _select(covariance, lagged.pairs, order, lowest=min(1, len(lags) - 1))
-        noise = noise * n / free
-        r = sum(phi, np.zeros_like(n))
-        bias = np.where(p > 0, (removed.slow * (1 + r) + 2 * r) / n, 0)
-        r = np.minimum(r + bias, 1 - 1 / n)
-        variance = long_run_variance(r, noise)
-        dof = 2 * free / (1 + 2 * p * np.maximum(1 + r, 0) / (1 - r))
-    return _only(free >= FEWEST_VALUES, Fit(p, phi, noise, variance, dof))
+        # BIC often misses a real correlation in a short record, so order 0 is not on offer unless
+        # no two values are neighbours.
+        lowest = int(len(lags) > 1 and run_length != 1)
+        p, phi, noise = _select(covariance, lagged.pairs, order, lowest)
+        linked = lagged.pairs[min(1, len(lags) - 1)] + 1  # n again, for one unbroken run.
+        r, spread = _corrected_sum(p, phi, linked, removed.slow)
+        r = np.minimum(r, 1 - 1 / n)
+        # The relative variance that the error in r gives to (14), by the delta method.
+        v = 4 * spread / (linked * (1 - r))
+        # That implies half of these degrees of freedom. But (14) is convex in r, so it is too large
+        # on average, which already does much of a t distribution's work.
+        dof = np.where(p > 0, 4 * free / (2 + n * v), free - 1)
+        if run_length is not None and run_length < _SHORT_RUN:
+            runs = n / run_length
+            variance = _run_variance(covariance, p, phi, run_length) * runs / (runs - removed.slow)
+            dof = np.maximum(dof, runs - removed.slow)
+        else:
+            # Take out the rest of that excess while v is small enough for an expansion to hold.
+            # The two constants were set by simulation.
+            excess = 0.6 * np.maximum(r, 0) * v * np.exp(-3 * v)
+            variance = long_run_variance(r, noise) / (1 + excess)
+            # A covariance adds to the variance of the mean only as often as its pairs occur.
+            variance += np.where(p > 0, (linked / n - 1) * (variance - covariance[0]), 0)
+            variance *= n / free
+        persistent = (dof < _FEWEST_DOF / 2) * 1.0
+        fit = Fit(p, phi, noise * n / free, variance, np.maximum(dof, _FEWEST_DOF), persistent)
+    return _only(free >= FEWEST_VALUES, fit)
+
+
+def _corrected_sum(p: Array, phi: Array, n: Array, slow: int) -> tuple[Array, Array]:
+    """The coefficients' sum r without its bias, and s such that its variance is s (1 - r) / n.
+
+    The bias is that of least squares to order 1 / n: exact for orders 1 and 2, where with one mean
+    removed it is (1 + 3 phi_1) / n and (3 + phi_1 + 5 phi_2) / n, and approximate beyond.
+    """
+    r = sum(phi, np.zeros_like(n))
+    moment = sum(k * each for k, each in enumerate(phi, start=1))
+    s = p * (1 - r) + 2 * moment
+    bias = (slow * s + (s - p % 2 * (1 - r)) / 2 + moment) / n
+    return r + bias, np.maximum(s + bias, 0)
+
+
+def _run_variance(covariance: Array, p: Array, phi: Array, length: int) -> Array:
+    """``length`` times the variance of the mean of that many consecutive values, exactly."""
+    implied = [covariance[0]]
+    for k in range(1, length):
+        value = sum(phi[i] * implied[k - 1 - i] for i in range(min(k, len(phi))))
+        implied.append(np.where(k <= p, covariance[k], value) if k <= len(phi) else value)
+    return sum((2 * (1 - k / length) * implied[k] for k in range(1, length)), implied[0])
 
 
 def _recursion(covariance: Array, n: Array) -> Iterator[tuple[Array, Array, NDArray[np.bool_]]]:
@@ -130,5 +177,5 @@ def _select(
 
 
 def _only(keep: NDArray[np.bool_], fit: Fit) -> Fit:
-    keep = keep & (fit.long_run_variance > 0)
+    keep = keep & (fit.long_run_variance > 0) & np.isfinite(fit.long_run_variance + fit.order)
     return Fit(*(np.where(keep, field, np.nan) for field in fit))

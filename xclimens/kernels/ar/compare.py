@@ -1,0 +1,86 @@
+"""The test of a difference between two estimated means. Brackets are Katz's (1982) equations."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from xclimens.kernels.ar.fit import Array
+from xclimens.kernels.ar.sample import Estimate
+
+#: The level at which seasonal means are said to vary more than the autoregression allows.
+EXCESS_LEVEL = 0.01
+
+
+class Difference(NamedTuple):
+    """A difference in means and its test."""
+
+    change: Array
+    se: Array
+    dof: Array
+    statistic: Array
+    p_value: Array
+    #: Half the width of the interval: the smallest change that would be significant (20, 24).
+    detectable: Array
+
+
+def difference(baseline: Estimate, future: Estimate, method: str, alpha: float) -> Difference:
+    """Test ``future`` minus ``baseline`` (18 to 20), two-sided."""
+    with np.errstate(all="ignore"):
+        variance = baseline.variance + future.variance
+        if method == "chervin_schneider":
+            dof = baseline.dof + future.dof
+            pooled = sum(one.variance * one.seasons * one.dof for one in (baseline, future)) / dof
+            variance = pooled * (1 / baseline.seasons + 1 / future.seasons)
+        else:
+            dof = _satterthwaite([baseline.variance, future.variance], [baseline.dof, future.dof])
+        se = np.sqrt(variance)
+        change, dof = (np.where(se > 0, v, np.nan) for v in (future.mean - baseline.mean, dof))
+        statistic = change / se
+    if method == "katz":
+        tail, critical = special.ndtr(-np.abs(statistic)), -special.ndtri(alpha / 2)
+    else:
+        tail, critical = special.stdtr(dof, -np.abs(statistic)), -special.stdtrit(dof, alpha / 2)
+    return Difference(change, se, dof, statistic, 2 * tail, critical * se)
+
+
+def excess_variance(*samples: Estimate) -> tuple[Array, NDArray[np.bool_]]:
+    """The variance from seasonal means over the autoregression's, and whether that exceeds chance.
+
+    A sample of one season has no spread, and is left out.
+    """
+    seen, expected = [], []
+    for one in samples:
+        known = np.isfinite(one.between_variance)
+        seen.append(np.where(known, one.between_variance, 0))
+        expected.append(np.where(known, one.variance, 0))
+    with np.errstate(all="ignore"):
+        answered = np.isfinite(sum(one.mean for one in samples))
+        ratio = np.where(answered, sum(seen) / sum(expected), np.nan)
+        upper = _satterthwaite(expected, [np.maximum(one.between_dof, 1) for one in samples])
+        # Halved, to undo the doubling in the calibrated fit; finite, for the F distribution.
+        lower = np.minimum(_satterthwaite(expected, [one.dof for one in samples]) / 2, 1e6)
+    # Most cells are ruled out without the cost of a tail probability.
+    flagged = ratio > 1 + 2 * np.sqrt(2 / upper)
+    flagged[flagged] = special.fdtrc(upper[flagged], lower[flagged], ratio[flagged]) < EXCESS_LEVEL
+    return ratio, flagged
+
+
+def benjamini_hochberg(p_value: Array) -> Array:
+    """Adjusted p-values along the last axis, not counting NaN among the tests."""
+    order = np.argsort(p_value, axis=-1)
+    tests = np.isfinite(p_value).sum(axis=-1, keepdims=True)
+    scaled = np.take_along_axis(p_value, order, -1) * tests / np.arange(1, p_value.shape[-1] + 1)
+    adjusted = np.empty_like(p_value)
+    np.put_along_axis(adjusted, order, np.fmin.accumulate(scaled[..., ::-1], -1)[..., ::-1], -1)
+    return adjusted
+
+
+def _satterthwaite(variances: list[Array], dofs: list[Array]) -> Array:
+    """The degrees of freedom of a sum of independent estimates of variance."""
+    whole = sum(variances[1:], variances[0])
+    terms = [(part / whole) ** 2 / dof for part, dof in zip(variances, dofs, strict=True)]
+    return 1 / sum(terms[1:], terms[0])

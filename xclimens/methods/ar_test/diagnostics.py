@@ -1,0 +1,83 @@
+"""Warnings about data that do not suit the test. A lazy result keeps only the flags."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import xarray as xr
+from scipy import special
+
+from xclimens.ensemble.screening import flag_identical, warn_left_out
+from xclimens.errors import warn
+from xclimens.kernels.ar.compare import EXCESS_LEVEL
+from xclimens.methods.ar_test.sampling import Sample
+
+#: The share of exact zeros from which a daily series is taken to be like precipitation.
+MANY_ZEROS = 0.1
+# The share of flagged cells that is worth a warning. Neighbours are flagged together, so chance
+# alone can flag several times EXCESS_LEVEL.
+_NOTABLE_SHARE = 0.1
+
+
+def screen(
+    result: xr.Dataset, headline: str, samples: Sequence[Sample], method: str, coverage: float
+) -> xr.Dataset:
+    """Complete the flags of ``result``, and warn of what they show if it is in memory."""
+    field, answered = samples[-1].field, result[headline].notnull()
+    daily = [sample for sample in samples if sample.time.step == "daily"]
+    if not daily or method == "chervin_schneider":
+        result["many_zeros"] = xr.zeros_like(result.many_zeros)
+    elif any(_is_precipitation(sample.field.data) for sample in daily):
+        result["many_zeros"] = answered  # Models drizzle where observations have zeros.
+    if field.model_dim:
+        identical = flag_identical([result[headline], result.se], field.model_dim)
+        result["identical"] = identical.transpose(*answered.dims)
+    if answered.chunks is not None:
+        return result
+
+    if field.model_dim:
+        warn_left_out(result.left_out, field.model_dim, coverage)
+    elif count := int(result.left_out.sum()):
+        warn(
+            f"{count} of {answered.size} series are NaN for covering under {coverage:.0%} of a "
+            "period, or lacking one of its months. Shorten the period, or lower min_coverage."
+        )
+    values = result["n_future" if headline == "change" else "n_values"].values
+    if count := int(((values > 0) & ~answered.values & ~result.left_out.values).sum()):
+        warn(f"{count} of {answered.size} series are constant or too short to fit, and are NaN.")
+    if count := int(result.many_zeros.values.sum()):
+        warn(
+            f"In {count} of {answered.size} series, {field.name!r} is daily precipitation or as "
+            "often zero, which a Gaussian autoregression does not describe. Average it to monthly "
+            "or seasonal means, or test it with method='chervin_schneider'."
+        )
+    count = int(result.persistent.values.sum())
+    if count > _NOTABLE_SHARE * answered.values.sum():
+        warn(
+            f"In {count} of {answered.size} series the fitted correlation is so near 1 that the "
+            "standard error is very large and a real change may be missed (see persistent). If "
+            "the cause is a trend, use detrend=True; otherwise use a longer record."
+        )
+    _warn_of_excess(result)
+    return result
+
+
+def _is_precipitation(data: xr.DataArray) -> bool:
+    words = str(data.attrs.get("standard_name", ""))
+    named = str(data.name).lower() in ("pr", "tp", "prcp", "precip", "precipitation")
+    return named or "precipitation" in words or "rainfall" in words
+
+
+def _warn_of_excess(result: xr.Dataset) -> None:
+    count, checked = int(result.excess_variance.values.sum()), int(result.variance_ratio.count())
+    if count <= _NOTABLE_SHARE * checked:
+        return
+    if special.bdtrc(count - 1, checked, EXCESS_LEVEL) > 1.01 * EXCESS_LEVEL:
+        return
+    ratio = float(result.variance_ratio.where(result.excess_variance).median())
+    warn(
+        f"In {count} of {checked} series, seasonal means vary more from year to year than the "
+        f"autoregression explains (typically {ratio:.1f} times the variance; see variance_ratio), "
+        "so standard errors and p-values are too small. If the cause is a trend, use detrend=True. "
+        "Otherwise work on yearly means of the season, or test with method='chervin_schneider'."
+    )
