@@ -350,3 +350,9 @@ def test_an_ensemble_too_large_for_memory_is_refused():
     grid = {"lat": np.linspace(-90, 90, 10**5), "lon": np.linspace(0, 359, 10**5)}
     with pytest.raises(MemoryError, match=r"GB.*chunks=\{\}"):
         combine({"a": run(0)}, grid=grid)
+
+
+def test_runs_at_different_pressure_levels_are_pointed_out():
+    run = xr.DataArray([250.0, 251.0], {"time": [2000, 2001]}, name="ta")
+    with pytest.warns(xclimens.DataWarning, match="different levels of 'plev': 500.0, 850.0"):
+        xclimens.combine({"a": run.assign_coords(plev=500.0), "b": run.assign_coords(plev=850.0)})

@@ -26,7 +26,7 @@ from xclimens.kernels.means import mean_of_present, season_means
 STEP_DAYS = "days_in_step"
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
     """Which steps make up each month of each year, and what they weigh; see `season_means`."""
 
     edges: np.ndarray
@@ -126,10 +126,10 @@ def _in_own_calendars(
     data: xr.DataArray, days: xr.Variable | None, time: TimeAxis, chosen: Selection
 ) -> xr.DataArray:
     if days is None or time.step == "annual":
-        return _reduce(data, time.dim, _plan(time, chosen, None))
+        return reduce_steps(data, time.dim, _plan(time, chosen, None))
     days = days.compute(scheduler="synchronous")
     if days.ndim == 1:
-        return _reduce(data, time.dim, _plan(time, chosen, days.values))
+        return reduce_steps(data, time.dim, _plan(time, chosen, days.values))
     dim = next(dim for dim in days.dims if dim != time.dim)
     rows = np.nan_to_num(days.transpose(dim, ...).values.reshape(days.sizes[dim], -1), nan=-1)
     kind = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
@@ -144,7 +144,7 @@ def _in_own_calendars(
     return xr.DataArray(joined, coords=data.coords, name=data.name)
 
 
-def _plan(time: TimeAxis, chosen: Selection, days: np.ndarray | None) -> _Plan:
+def _plan(time: TimeAxis, chosen: Selection, days: np.ndarray | None) -> Plan:
     steps, start = chosen.steps, chosen.steps[0]
     weight = np.ones(steps[-1] + 1 - start)
     if time.step == "annual":
@@ -163,10 +163,11 @@ def _plan(time: TimeAxis, chosen: Selection, days: np.ndarray | None) -> _Plan:
             own = days[first[found]]
             length[found] = np.where(own > 0, own, length[found])
         weight[first[found]] = length[found]
-    return _Plan(np.stack([first, first + right - left], axis=-1), weight, length)
+    return Plan(np.stack([first, first + right - left], axis=-1), weight, length)
 
 
-def _reduce(data: xr.DataArray, dim: str, plan: _Plan) -> xr.DataArray:
+def reduce_steps(data: xr.DataArray, dim: str, plan: Plan) -> xr.DataArray:
+    """The means that ``plan`` describes, along ``year`` in place of ``dim``."""
     axis, valid = data.get_axis_num(dim), limits(data)
     if data.chunks is None:
         means = _reduce_block(data.values, axis, plan, valid)
@@ -195,7 +196,7 @@ def _room_for(data: xr.DataArray, axis: int, steps: int) -> dict[int, str]:
     return dict.fromkeys(range(data.ndim), "auto") if grows else {}
 
 
-def _reduce_block(values: np.ndarray, axis: int, plan: _Plan, valid: Limits) -> np.ndarray:
+def _reduce_block(values: np.ndarray, axis: int, plan: Plan, valid: Limits) -> np.ndarray:
     return season_means(valid.check(values), axis, *plan)
 
 
@@ -204,14 +205,14 @@ class _ReduceChunk:
     """Reduces one chunk of whole years, finding its part of the plan from its position."""
 
     axis: int
-    plan: _Plan
+    plan: Plan
     valid: Limits
     cuts: np.ndarray
 
     def __call__(self, values: np.ndarray, block_id: tuple[int, ...] = ()) -> np.ndarray:
         years = slice(*self.cuts[block_id[self.axis] :][:2])
         start = self.plan.edges[years.start, 0, 0]
-        part = _Plan(
+        part = Plan(
             self.plan.edges[years] - start, self.plan.weight[start:], self.plan.length[years]
         )
         return _reduce_block(values, self.axis, part, self.valid)

@@ -41,6 +41,7 @@ from xclimens.memory import check_fits
 _MODEL = "model"
 # What netCDF stores where nothing was written. It means "missing" without being declared.
 _NETCDF_FILL = 9.969209968386869e36
+_LEVELS = ("plev", "lev", "level", "pressure", "depth")  # Unlike `height`, these matter.
 _KEPT_ATTRS = ("standard_name", "long_name", "units_metadata", "cell_methods")
 
 _Opened = Mapping[Hashable, list[xr.Dataset]]
@@ -308,6 +309,10 @@ def _scalar_coords(opened: _Opened, ensemble: xr.Dataset) -> dict[Hashable, Any]
             found[name] = every[0][name].variable
         elif all(len(own) == 1 and isinstance(next(iter(own)), str) for own in values):
             found[name] = (_MODEL, [own.pop() for own in values], every[0][name].attrs)
+        elif name in _LEVELS:
+            levels = sorted(set.union(*values))
+            if not np.allclose(levels, levels[0], rtol=1e-3):
+                warn(f"The runs are at different levels of {name!r}: {listing(levels)}.")
     return dict(sorted(found.items(), key=lambda item: str(item[0])))
 
 

@@ -13,7 +13,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from xclimens.ensemble.averages import STEP_DAYS, _Plan, _reduce
+from xclimens.ensemble.averages import STEP_DAYS, Plan, reduce_steps
 from xclimens.ensemble.runs import Part, naming
 from xclimens.ensemble.time import Step, TimeAxis, month_length, read_time
 
@@ -208,8 +208,8 @@ def _monthly(pieces: Sequence[Piece]) -> Piece:
     year, month, _ = _split(months)
     edges = np.stack([first, np.append(first[1:], dates.size)], axis=-1)
     length = month_length(year, month, pieces[0].calendar).astype(float)
-    plan = _Plan(edges[:, None], np.ones(dates.size), length[:, None])
-    means = _reduce(xr.DataArray(values, name=pieces[0].data.name), TIME, plan)
+    plan = Plan(edges[:, None], np.ones(dates.size), length[:, None])
+    means = reduce_steps(xr.DataArray(values, name=pieces[0].data.name), TIME, plan)
     return Piece(pieces[0].run, means.rename(year=TIME), pieces[0].calendar, months)
 
 
