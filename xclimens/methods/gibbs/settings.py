@@ -1,0 +1,204 @@
+"""The options of :func:`gibbs`: checked, stored in a result, and handed to the samplers."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from xclimens.errors import check_count, check_number, check_option
+from xclimens.kernels.regional import pooled, univariate
+from xclimens.kernels.regional.model import Gamma, Normal, Run
+
+_NORMAL_PRIORS = ("mu", "intercept", "beta", "beta_0")
+_NO_PRIOR = Gamma(math.nan, math.nan)
+
+
+class _Method(NamedTuple):
+    options: tuple[str, ...]
+    priors: tuple[str, ...]
+    parameters: tuple[str, ...]  # Kept by default.
+    large: tuple[str, ...]  # One value for each model and cell, so kept only on request.
+    thin: int
+
+
+_LINE = ("mu", "nu", "beta", "theta")
+_LINE_PRIORS = ("mu", "intercept", "beta", "theta")
+_METHODS = {
+    "univariate": _Method(
+        options=("beta", "theta"),
+        priors=(*_LINE_PRIORS, "a_lambda", "b_lambda"),
+        parameters=(*_LINE, "a_lambda", "b_lambda"),
+        large=("lambda",),
+        thin=1,
+    ),
+    "multivariate": _Method(
+        options=("beta", "c", "pool"),
+        priors=(*_LINE_PRIORS, "phi", *pooled.SHARED),
+        parameters=(*_LINE, "phi", "lambda", "alpha", "alpha_future", *pooled.SHARED),
+        large=("eta",),
+        thin=1,
+    ),
+    # Its posterior has a bump at each cluster of models, and a chain lingers in each.
+    "tebaldi": _Method(
+        options=("beta", "theta", "dof"),
+        priors=(*_LINE_PRIORS, "lambda"),
+        parameters=_LINE,
+        large=("lambda",),
+        thin=20,
+    ),
+}
+
+
+class Settings(NamedTuple):
+    """What defines a run, besides its data."""
+
+    method: str
+    fixed: dict[str, float]  # Any of beta, theta, c and dof.
+    priors: dict[str, tuple[float, float]]  # Only those that the user gave.
+    run: Run
+    seed: int
+
+    @property
+    def predicts(self) -> bool:
+        """Whether the model says what a new climate model would show."""
+        return self.method != "tebaldi"
+
+    def has_default_prior(self, name: str) -> bool:
+        """Whether ``name`` is sampled under the papers' prior."""
+        return name not in self.priors and name not in self.fixed
+
+    def normal(self, name: str, scale: float = 1.0, origin: Any = 0.0) -> Normal:
+        """A normal prior, given in the data's units, on the samplers' scale."""
+        if name not in self.priors:
+            return Normal()
+        mean, sd = self.priors[name]
+        return Normal((mean - origin) / scale, (scale / sd) ** 2)
+
+    def gamma(self, name: str) -> Gamma:
+        """A gamma prior."""
+        return Gamma(*self.priors.get(name, ()))
+
+    def one_region(self, mu: Normal, scale: float) -> univariate.Model:
+        """The model for one region, whose mu given the observation is ``mu``."""
+        return univariate.Model(
+            mu=mu,
+            intercept=self.normal("intercept", scale),
+            beta=self.normal("beta"),
+            theta=self.gamma("theta"),
+            a_lambda=self.gamma("a_lambda"),
+            b_lambda=self.gamma("b_lambda"),
+            fixed_lambda=_NO_PRIOR if self.predicts else self.gamma("lambda"),
+            fixed_beta=self.fixed.get("beta", math.nan),
+            fixed_theta=self.fixed.get("theta", math.nan),
+            dof=self.fixed.get("dof", math.inf),
+        )
+
+    def pooled(self, scale: float) -> pooled.Model:
+        """The multivariate model."""
+        return pooled.Model(
+            intercept=self.normal("intercept", scale),
+            beta=self.normal("beta"),
+            beta_0=self.normal("beta_0"),
+            phi=self.gamma("phi"),
+            theta=self.gamma("theta"),
+            psi_0=self.gamma("psi_0"),
+            theta_0=self.gamma("theta_0"),
+            a_lambda=self.gamma("a_lambda"),
+            b_lambda=self.gamma("b_lambda") if "b_lambda" in self.priors else _NO_PRIOR,
+            c=self.gamma("c"),
+            fixed_beta=self.fixed.get("beta", math.nan),
+            fixed_c=self.fixed.get("c", math.nan),
+        )
+
+    def attributes(self) -> dict[str, Any]:
+        """These settings as strings and numbers, which :func:`stored_settings` reads."""
+        return {
+            "method": self.method,
+            **self.fixed,
+            "priors": json.dumps(self.priors),
+            **self.run._asdict(),
+            "warmup": self.run.warmup,
+            "seed": str(self.seed),
+        }
+
+
+def stored_settings(attrs: Mapping[Hashable, Any]) -> Settings:
+    """The settings of a result."""
+    return Settings(
+        str(attrs["method"]),
+        {name: float(attrs[name]) for name in ("beta", "theta", "c", "dof") if name in attrs},
+        {name: (a, b) for name, (a, b) in json.loads(attrs["priors"]).items()},
+        Run(*(int(attrs[name]) for name in Run._fields)),
+        int(attrs["seed"]),
+    )
+
+
+def check_settings(
+    method: str,
+    options: Mapping[str, Any],
+    priors: Mapping[str, Any] | None,
+    *,
+    chains: int,
+    draws: int,
+    thin: int | None,
+    seed: int,
+) -> Settings:
+    """Check the user's choices. ``options`` are those that only some methods take, or None."""
+    check_option("method", method, _METHODS)
+    fixed = {}
+    for name, value in options.items():
+        if value is not None and name not in _METHODS[method].options:
+            takers = " or ".join(repr(key) for key, m in _METHODS.items() if name in m.options)
+            raise ValueError(f"{name} applies only to method={takers}, not to {method!r}.")
+        if value is not None and name != "pool":
+            fixed[name] = check_number(name, value, above=-math.inf if name == "beta" else 0)
+    run = Run(
+        check_count("chains", chains),
+        check_count("draws", draws, least=4),
+        _METHODS[method].thin if thin is None else check_count("thin", thin),
+    )
+    return Settings(method, fixed, _check_priors(method, priors, fixed), run, seed)
+
+
+def _check_priors(
+    method: str, priors: Mapping[str, Any] | None, fixed: Mapping[str, float]
+) -> dict[str, tuple[float, float]]:
+    if priors is None:
+        return {}
+    if not isinstance(priors, Mapping):
+        raise TypeError(f"priors must be a mapping such as {{'theta': (2, 1)}}; got {priors!r}.")
+    checked = {}
+    for name, constants in priors.items():
+        check_option("priors", name, _METHODS[method].priors)
+        if name in fixed:
+            raise ValueError(f"{name} is fixed at {fixed[name]:g}, so it cannot have a prior too.")
+        normal = name in _NORMAL_PRIORS
+        labels = ("mean", "sd") if normal else ("shape", "rate")
+        try:
+            first, second = constants
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"The prior of {name} is a pair, ({', '.join(labels)}); got {constants!r}."
+            ) from None
+        checked[name] = (
+            check_number(
+                f"The prior {labels[0]} of {name}", first, above=-math.inf if normal else 0
+            ),
+            check_number(f"The prior {labels[1]} of {name}", second, above=0),
+        )
+    return checked
+
+
+def kept_draws(settings: Settings, keep: str | Iterable[str] | None) -> tuple[str, ...]:
+    """The variables whose draws a result stores."""
+    method = _METHODS[settings.method]
+    headline = ("change", "predictive") if settings.predicts else ("change",)
+    every = (*headline, *method.parameters, *method.large)
+    if keep is None:
+        return (*headline, *method.parameters)
+    names = list(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
+    for name in names:
+        check_option("keep", name, ("all", *every))
+    return tuple(name for name in every if name in (*headline, *names) or "all" in names)
