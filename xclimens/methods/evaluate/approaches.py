@@ -1,0 +1,128 @@
+"""The methods that ``evaluate`` knows by name, and the user's own beside them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import xarray as xr
+
+from xclimens.ensemble.grids import spatial_dims
+from xclimens.ensemble.periods import periods
+from xclimens.errors import check_option
+from xclimens.methods.bma import bma, predict
+from xclimens.methods.bma.result import over_loops
+from xclimens.methods.climwip import climwip
+from xclimens.methods.gibbs import gibbs
+from xclimens.methods.rea import rea
+from xclimens.results.attributes import finish
+
+Projector: TypeAlias = Callable[..., xr.Dataset]
+Methods: TypeAlias = "str | Sequence[str] | Mapping[str, str | Projector] | None"
+
+REFERENCE = "equal"
+NEED_OBSERVED_BASELINE = ("rea", "gibbs", "gibbs_multivariate")
+
+
+class Problem(NamedTuple):
+    """One fold as a named method sees it: yearly means, and periods in whole years."""
+
+    ds: xr.Dataset
+    obs: xr.DataArray
+    baseline: tuple[int, int]
+    future: tuple[int, int]
+    train: tuple[int, int]
+    model_dim: str
+    min_coverage: float
+    seed: int
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those of `periods`, but for the observations."""
+        names = ("baseline", "future", "model_dim", "min_coverage")
+        return {name: getattr(self, name) for name in names}
+
+
+def _equal(problem: Problem) -> xr.Dataset:
+    means, dim = periods(problem.ds, **problem.keywords), problem.model_dim
+    change = (means.future - means.present).assign_attrs(units=means.present.attrs["units"])
+    count = change.count(dim)
+    fit = xr.Dataset(
+        {
+            "change": (change.sum(dim) / count.where(count > 0)).assign_attrs(change.attrs),
+            "model_change": change,
+            "weight": change.notnull() / count.clip(min=1),
+        }
+    )
+    return finish(fit, REFERENCE, {"model_dim": dim})
+
+
+def _rea(problem: Problem) -> xr.Dataset:
+    return rea(problem.ds, obs=problem.obs, **problem.keywords)
+
+
+def _gibbs(problem: Problem, **options: Any) -> xr.Dataset:
+    return gibbs(problem.ds, obs=problem.obs, seed=problem.seed, **problem.keywords, **options)
+
+
+def _climwip(problem: Problem) -> xr.Dataset:
+    return climwip(problem.ds, obs=problem.obs, train=problem.train, **problem.keywords)
+
+
+def _bma(problem: Problem, **options: Any) -> xr.Dataset:
+    def project(at: dict[Any, int]) -> xr.Dataset:
+        ds = problem.ds.isel(at)
+        fit = bma(
+            ds,
+            obs=problem.obs.isel(at),
+            train=problem.train,
+            baseline=problem.baseline if within(problem.baseline, problem.train) else None,
+            model_dim=problem.model_dim,
+            seed=problem.seed,
+            **options,
+        )
+        return predict(fit, ds, period=problem.future, baseline=problem.baseline, average="time")
+
+    # A fit consumes the observations' dimensions, and these have the models' scenarios too.
+    consumed = ("year", *spatial_dims(problem.obs))
+    loops = {dim: size for dim, size in problem.obs.sizes.items() if dim not in consumed}
+    return over_loops(loops, problem.obs, project)
+
+
+NAMED: dict[str, Callable[[Problem], xr.Dataset]] = {
+    REFERENCE: _equal,
+    "rea": _rea,
+    "gibbs": _gibbs,
+    "gibbs_multivariate": partial(_gibbs, method="multivariate"),
+    "bma": _bma,
+    "bma_constrained": partial(_bma, slope="constrained"),
+    "climwip": _climwip,
+}
+
+
+def within(inner: tuple[int, int], outer: tuple[int, int]) -> bool:
+    return outer[0] <= inner[0] and inner[1] <= outer[1]
+
+
+def read_methods(methods: Methods) -> dict[str, str | Projector]:
+    """Each label's method, with the reference among them."""
+    if methods is None or isinstance(methods, str):
+        methods = list(NAMED) if methods is None else [methods]
+    if isinstance(methods, Mapping):
+        pairs = list(methods.items())
+    else:
+        pairs = [(name, name) for name in ([methods] if callable(methods) else methods)]
+    if not pairs:
+        raise ValueError(f"methods is empty; choose among {', '.join(NAMED)}.")
+    for label, method in pairs:
+        if not isinstance(label, str):
+            raise ValueError(
+                f"methods needs a string to label {label!r}, as in methods={{'mine': function}}."
+            )
+        if not callable(method):
+            check_option("methods", method, tuple(NAMED))
+        if label == REFERENCE != method:
+            raise ValueError(f"{REFERENCE!r} is the reference's label; choose another.")
+    chosen: dict[str, str | Projector] = dict(pairs)
+    return chosen if REFERENCE in chosen else {REFERENCE: REFERENCE, **chosen}
