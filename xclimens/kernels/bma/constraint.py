@@ -18,13 +18,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-LEAST_MODELS = 5
-LEAST_YEARS = 20
+LEAST_MODELS = 3
+LEAST_YEARS = 10
 # The period, in years, at which the smoother halves the ensemble mean. Faster variation is
 # eruptions and left-over weather, which say little about long-term warming.
 _FORCED_PERIOD = 50.0
 _LOG_RATIO = 12.0  # Bounds a variance's log ratio to that of the internal variability.
 _MOST_MEMORY = 0.95
+_ROUNDING = 1e-9
 
 
 class Constraint(NamedTuple):
@@ -36,26 +37,40 @@ class Constraint(NamedTuple):
     prior_sd: float  # tau
 
     @property
+    def usable(self) -> bool:
+        """Whether every model clearly changes the way the mean does, so that ratios are stable."""
+        return bool((self.models > 2 * self.sd).all())
+
+    @property
     def slopes(self) -> np.ndarray:
-        return self.obs / self.models
+        return self.obs / self.models if self.usable else np.ones_like(self.models)
+
+    @property
+    def shared_sd(self) -> np.ndarray:
+        """The slopes' error that comes from the observations, and so is common to all models."""
+        return self.sd / self.models if self.usable else np.zeros_like(self.models)
 
     @property
     def slope_sd(self) -> np.ndarray:
-        """From the uncertainty of both sensitivities, to first order."""
-        return self.sd * np.hypot(1, self.slopes) / self.models
+        """With each model's own error too, to first order."""
+        return self.shared_sd * np.hypot(1, self.slopes)
 
 
 def constrain(
     obs: np.ndarray, models: np.ndarray, times: np.ndarray, area: np.ndarray
 ) -> Constraint:
-    """Compare ``obs`` (time, place) with ``models`` (model, time, place) where it is not NaN."""
+    """Compare ``obs`` (time, place) with ``models`` (model, time, place) where it is not NaN.
+
+    The result is NaN if the models' area means do not differ, or their mean does not change.
+    """
     years, series = large_scale(obs, models, times, area)
     mean = series[1:].mean(axis=0)
     forced = forced_signal(years, mean)
     # Differences between successive years drop each series' level.
     departures, signal = np.diff(series - mean), np.diff(forced)
-    count = len(models)
-    scatter = departures[1:].T @ departures[1:] / (count - 1)
+    scatter = departures[1:].T @ departures[1:] / (len(models) - 1)
+    if min(np.ptp(forced), np.abs(departures[1:]).max()) <= _ROUNDING * np.ptp(series):
+        return Constraint(np.full(len(models), np.nan), math.nan, math.nan, math.nan)
     tau2, covariance = _variances(years, signal, scatter)
     gain = tau2 * linalg.solve(covariance, signal, assume_a="pos")
     beta = 1 + departures @ gain
