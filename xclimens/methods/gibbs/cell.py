@@ -99,12 +99,12 @@ def has_collapsed(change: np.ndarray, cell: Cells) -> bool:
     return middle_half < 0.1 * _NORMAL_MIDDLE_HALF * changes.std() / np.sqrt(changes.size - 1)
 
 
-def has_no_spread(a_lambda: np.ndarray) -> bool:
-    """Whether a new model's error, Student's t with 2 a_lambda degrees of freedom, has no mean.
+def has_wild_tails(a_lambda: np.ndarray) -> bool:
+    """Whether a model's error, a t with 2 a_lambda degrees of freedom, is wilder than Cauchy.
 
     That is how the hierarchy explains models that nearly coincide.
     """
-    return bool((a_lambda < 0.5).mean() > 0.25)
+    return bool((a_lambda < 0.3).mean() > 0.25)
 
 
 def predictive_cdf(value: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:

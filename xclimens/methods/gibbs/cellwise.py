@@ -16,7 +16,7 @@ from xclimens.kernels.regional.model import Normal, given_observation
 from xclimens.methods.gibbs.cell import (
     Cells,
     has_collapsed,
-    has_no_spread,
+    has_wild_tails,
     in_data_units,
     model_order,
     predictive_cdf,
@@ -98,7 +98,7 @@ def _sample_tile(
             loads["b_lambda"] = (
                 draws["b_lambda"].sum() / draws["a_lambda"].sum() / (models.size / 2)
             )
-            collapsed |= has_no_spread(draws["a_lambda"])
+            collapsed |= has_wild_tails(draws["a_lambda"])
         else:
             loads["lambda"] = posterior.mean_lambda
         out["prior_share"][k], out["collapsed"][k] = prior_share(settings, loads), collapsed

@@ -21,7 +21,7 @@ from xclimens.memory import check_fits
 from xclimens.methods.gibbs.cell import (
     Cells,
     has_collapsed,
-    has_no_spread,
+    has_wild_tails,
     in_data_units,
     model_order,
     predictive_cdf,
@@ -199,7 +199,7 @@ def _judge(
     out["weight"][group][np.ix_(pool.rows, pool.columns)] = weight
     out["prior_scale"][group, pool.rows] = pool.scale
     out["prior_share"][group, pool.rows] = prior_share(settings, loads)
-    everywhere = has_no_spread(sums.a_lambda) or _twins_lead(pool.data, weight.mean(axis=0))
+    everywhere = has_wild_tails(sums.a_lambda) or _twins_lead(pool.data, weight.mean(axis=0))
     for k, row in enumerate(pool.rows):
         change = out["change"][:, :, group, row]
         out["collapsed"][group, row] = everywhere or has_collapsed(change, pool.cells.at(k))
