@@ -80,6 +80,7 @@ def test_cokriging_matches_the_dense_covariance(problem):
 
 def test_gradient_matches_finite_differences(problem):
     priors = Priors((0.5, 50.0), np.array([2.0, 3.0, 1.0]), np.array([1.0, 0.5, 2.0]))
+    priors = priors._replace(fixed=problem.nugget == "diagonal")
     posterior = Posterior(problem.data, priors, problem.rank, problem.nugget)
     likelihood = posterior.likelihood()
     point = posterior.start() + np.random.default_rng(2).normal(0, 0.003, posterior.size)

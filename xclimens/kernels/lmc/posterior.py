@@ -24,11 +24,17 @@ from xclimens.scheduler import checkpoint
 
 
 class Priors(NamedTuple):
-    """The priors of the covariance's parameters; those of the mean are part of the data."""
+    """The priors of the covariance's parameters; those of the mean are part of the data.
+
+    A vague prior on the loadings has more room at long ranges, where all of a field's loadings are
+    larger: with 25 coefficients it favours them as range**12.5. So ``loading_sd`` is multiplied by
+    the growth along the ridge, unless it is ``fixed`` as in the paper.
+    """
 
     range_bounds: tuple[float, float]  # Uniform.
     loading_sd: Array  # (R,) Normal about zero.
     nugget_sd: Array  # (R,) Half-normal, on the nugget's standard deviation.
+    fixed: bool = False
 
 
 class State(NamedTuple):
@@ -68,7 +74,7 @@ class Posterior:
     """The posterior of the covariance's parameters, with the mean integrated out.
 
     ``nugget`` is "none", "shared", "diagonal" or "full". The first ``rank`` coordinates are the
-    ranges'.
+    ranges', and ``log_nuggets`` indexes the logarithms of the nugget's scales.
     """
 
     def __init__(self, data: Data, priors: Priors, rank: int, nugget: str) -> None:
@@ -86,6 +92,7 @@ class Posterior:
         )
         rows, columns = (index[: extra[nugget]] for index in self._root_entries)
         self._logged = rows == columns
+        self.log_nuggets = self._nugget.start + np.flatnonzero(self._logged)
         shared = nugget == "shared"
         self._nugget_sd = priors.nugget_sd.max(keepdims=True) if shared else priors.nugget_sd[rows]
 
@@ -154,28 +161,34 @@ class Posterior:
         by_nugget = by_root[: len(entries)] * np.where(self._logged, entries, 1.0)
         return np.concatenate([by_ranges, by_loadings.ravel(), by_nugget])
 
+    def _free_sd(self, point: Array) -> Array:
+        """The prior standard deviation of each loading's coordinates."""
+        sd = self.priors.loading_sd[self._rows]
+        if self.priors.fixed:
+            return sd / self._growth(self._ranges(point)[0])[0][self._factors]
+        return sd
+
     def log_prior(self, point: Array) -> tuple[float, Array]:
         """The log-prior of the coordinates, up to a constant, and its gradient."""
-        parameters, z = self.parameters(point), point[: self.rank]
-        growth, slope = self._growth(parameters.ranges)
-        scaled = parameters.loadings / self.priors.loading_sd[:, None, None]
-        powers = np.bincount(self._factors) * self.data.loading_design.shape[1]  # Jacobian's.
-        value = powers @ np.log(growth) - 0.5 * (scaled**2).sum()
-        by_loadings = -scaled / self.priors.loading_sd[:, None, None]
-        natural = Parameters(powers * slope, by_loadings, np.zeros_like(parameters.nugget))
-        gradient = self._chain(point, parameters, natural)
+        z, gradient = point[: self.rank], np.zeros(self.size)
+        value, gradient[: self.rank] = -0.5 * z @ z, -z
 
-        value -= 0.5 * z @ z
-        gradient[: self.rank] -= z
+        free, sd = point[self._loadings].reshape(len(self._rows), -1), self._free_sd(point)[:, None]
+        value -= (0.5 * (free / sd) ** 2 + np.log(sd)).sum()
+        by_free = -free / sd**2
+        if self.priors.fixed:
+            ranges, by_z = self._ranges(point)
+            by_log_growth = 1 + np.bincount(self._factors, (1 - (free / sd) ** 2).sum(axis=1))
+            gradient[: self.rank] += by_log_growth * self._growth(ranges)[1] * by_z
 
         # The density vanishes with the diagonal of A, which keeps the mode off that boundary.
         diagonal, design = self._diagonal(point), self.data.loading_design
-        value += np.log(diagonal).mean(axis=1).sum()
-        by_free = gradient[self._loadings].reshape(len(self._rows), -1)
+        value += np.log(diagonal / sd[self._rows == self._factors]).mean(axis=1).sum()
         by_free[self._rows == self._factors] += (1 / diagonal) @ design / len(design)
+        gradient[self._loadings] = by_free.ravel()
 
         ratio = self._nugget_entries(point) / self._nugget_sd
-        value += point[self._nugget][self._logged].sum() - 0.5 * (ratio**2).sum()
+        value += point[self.log_nuggets].sum() - 0.5 * (ratio**2).sum()
         gradient[self._nugget] += np.where(self._logged, 1 - ratio**2, -ratio / self._nugget_sd)
         return float(value), gradient
 
@@ -224,7 +237,7 @@ class Posterior:
             unexplained = (root[:, self.rank :] ** 2).sum(axis=1)
             variance = noise * local.diagonal() + unexplained
             variance = variance.mean() if self.nugget == "shared" else variance
-            point[self._nugget][self._logged] = 0.5 * np.log(variance)
+            point[self.log_nuggets] = 0.5 * np.log(variance)
         return point
 
     def rough_precision(self, point: Array) -> Array:
@@ -250,9 +263,7 @@ class Posterior:
             information[entry] = summed.reshape(-1, width, width).swapaxes(0, 1)
 
         diagonal = np.full(self.size, 1 + len(design) / 50)
-        diagonal[self._loadings] = (
-            np.repeat(growth[factors] / self.priors.loading_sd[rows], width) ** 2
-        )
+        diagonal[self._loadings] = np.repeat(self._free_sd(point) ** -2.0, width)
         if self.nugget == "full":
             variance = parameters.nugget.diagonal()[self._root_entries[0]]
             diagonal[self._nugget] /= np.where(self._logged, 1.0, variance)
@@ -262,7 +273,7 @@ class Posterior:
 
     def step_limit(self, step: Array) -> float:
         """The share of ``step`` that moves no range or nugget by more than a factor of a few."""
-        logarithmic = np.concatenate([step[: self.rank], step[self._nugget][self._logged]])
+        logarithmic = np.concatenate([step[: self.rank], step[self.log_nuggets]])
         return 1.0 / max(1.0, float(np.abs(logarithmic).max()))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from xclimens import scheduler
 from xclimens.kernels.lmc.model import Likelihood, Parameters, Wanted
 from xclimens.kernels.lmc.normalised import Normalised
-from xclimens.kernels.lmc.posterior import Posterior, State
+from xclimens.kernels.lmc.posterior import State
 from xclimens.kernels.lmc.triangular import Array
 
 _TAIL = 5.0  # Degrees of freedom of a range's proposal, whose tails must outlast the posterior's.
@@ -119,18 +119,20 @@ def _run_chain(
             log_step = min(log_step + 3 * (chance - _ACCEPTANCE) / (sweep + 5), 0.0)
             continue
         assert state.regression is not None
-        points.append(target.original(state.point))
+        points.append(state.point)
         betas.append(state.regression.sample(rng))
         deviances.append(-2 * state.regression.log_likelihood(betas[-1]))
     return np.array(points), np.array(betas), np.array(deviances)
 
 
-def _stack(posterior: Posterior, points: Array) -> Parameters:
-    return Parameters(*map(np.array, zip(*map(posterior.parameters, points), strict=True)))
+def _stack(target: Normalised, points: Array) -> Parameters:
+    each = [target.posterior.parameters(target.original(point)) for point in points]
+    return Parameters(*map(np.array, zip(*each, strict=True)))
 
 
-def _deviance(posterior: Posterior, beta: Array, point: Array) -> float:
-    regression, _ = posterior.likelihood().evaluate(posterior.parameters(point))
+def _deviance(target: Normalised, beta: Array, point: Array) -> float:
+    posterior = target.posterior
+    regression, _ = posterior.likelihood().evaluate(posterior.parameters(target.original(point)))
     return -2 * regression.log_likelihood(beta)
 
 
@@ -148,14 +150,14 @@ def sample(
     moves all loadings by Hamiltonian Monte Carlo, at none. In the general form every move costs a
     factorisation, so the Hamiltonian one takes all parameters.
     """
-    posterior, chain = target.posterior, partial(_run_chain, target, draws)
+    chain = partial(_run_chain, target, draws)
     chains = scheduler.run(chain, seeds, workers=workers, progress=progress, label="Chains")
     points, beta, deviance = map(np.concatenate, zip(*chains, strict=True))
     # The mean is taken in the sampler's coordinates: that of the parameters is off the ridge.
-    at_mean = partial(_deviance, posterior, beta.mean(axis=0))
+    at_mean = partial(_deviance, target, beta.mean(axis=0))
     (plug_in,) = scheduler.run(at_mean, [points.mean(axis=0)], workers=workers, progress=False)
     effective = float(deviance.mean() - plug_in)
-    return Draws(_stack(posterior, points), beta, plug_in + 2 * effective, effective)
+    return Draws(_stack(target, points), beta, plug_in + 2 * effective, effective)
 
 
 def laplace(target: Normalised, count: int, seed: np.random.SeedSequence) -> Draws:
@@ -163,7 +165,7 @@ def laplace(target: Normalised, count: int, seed: np.random.SeedSequence) -> Dra
     rng = np.random.default_rng(seed)
     posterior, (centre, _, _, regression) = target.posterior, target.mode.state
     assert regression is not None
-    points = np.array([target.original(target.draw(rng)) for _ in range(count)])
+    points = np.array([target.draw(rng) for _ in range(count)])
     beta = np.array([regression.sample(rng) for _ in range(count)])
     # For a normal posterior, DIC counts the parameters less the prior's share of the curvature.
     slope, length = posterior.log_prior(centre)[1], 1e-6
@@ -173,4 +175,4 @@ def laplace(target: Normalised, count: int, seed: np.random.SeedSequence) -> Dra
     )
     effective = float(posterior.size - from_prior + regression.effective_parameters())
     plug_in = -2 * regression.log_likelihood(regression.estimate())
-    return Draws(_stack(posterior, points), beta, plug_in + 2 * effective, effective)
+    return Draws(_stack(target, points), beta, plug_in + 2 * effective, effective)

@@ -180,4 +180,5 @@ def priors(data: Data, settings: Settings) -> Priors:
         (low, high),
         _prior_sd(data.errors, settings, "loading", _VAGUE),
         _prior_sd(data.errors, settings, "nugget", 1.0),
+        fixed="loading" in settings.priors,
     )
