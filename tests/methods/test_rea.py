@@ -132,3 +132,11 @@ def test_on_cmip6_the_arctic_warms_most(data_dir):
     assert fit.change.idxmax() == "ARO"
     assert (fit.change > fit.model_change.min("model")).all()
     assert (fit.change < fit.model_change.max("model")).all()
+
+
+def test_identical_models_are_named_and_reported(means):
+    twins = means.isel(model=[0, 1, 2, 0]).assign_coords(model=list("abcd"))
+    with pytest.warns(DataWarning, match="count twice: a and d"):
+        fit = twins.ens.rea()
+    assert fit.duplicate.all("region").values.tolist() == [True, False, False, True]
+    assert (fit.ens.summary().n_duplicate == 2).all()

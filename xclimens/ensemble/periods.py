@@ -81,7 +81,7 @@ def periods(
     -------
     Dataset
         ``present(model, ...)``, ``future(model, ...)``, ``obs(...)`` and ``obs_se(...)`` in the
-        models' units, and the flags ``left_out`` and ``identical`` for each model and cell.
+        models' units, and the flags ``left_out`` and ``duplicate`` for each model and cell.
 
     Examples
     --------
@@ -113,7 +113,7 @@ def periods(
         means = _average(models, baseline, future, season, min_coverage)
         labels = period_label(baseline), period_label(future), str(parse_season(season))
         settings = dict(zip(_SETTINGS, (models.name, *labels, min_coverage), strict=True))
-    means["identical"] = flag_identical([means.present, means.future], models.models)
+    means["duplicate"] = flag_identical([means.present, means.future], models.models)
     if has_obs(models, obs):
         means.update(_observed(models, means.present, obs, obs_se, baseline, season, min_coverage))
 
@@ -124,7 +124,7 @@ def periods(
         "obs": ("observed baseline mean", units, anomaly),
         "obs_se": ("standard error of the observed baseline mean", units, True),
         "left_out": ("model left out for covering too little of a period", "1", False),
-        "identical": ("model with the same values as another", "1", False),
+        "duplicate": ("model with the same values as another", "1", False),
     }
     for name in list(means.data_vars):
         long_name, unit, difference = descriptions[str(name)]

@@ -139,6 +139,6 @@ def rea(
     numbers = {"converged": "the iteration converged", "n_models": "models with both means"}
     for name, long_name in (_BY_MODEL | numbers).items():
         fit[name] = describe(fit[name], long_name)
-    fit = fit.assign(left_out=means.left_out, identical=means.identical)
+    fit = fit.assign(left_out=means.left_out, duplicate=means.duplicate)
     settings = {**period_settings(means), "m": m, "n": n, "convergence": convergence}
     return finish(fit, "rea", settings, references=_REFERENCES, source=means)

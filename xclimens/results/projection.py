@@ -12,7 +12,7 @@ from xclimens.results.distribution import Of, find_distribution, headline, quant
 _REPORTED = ("n_models", "r_hat", "ess_bulk", "converged")
 _COUNTED = {
     "left_out": "models left out for covering too little of a period",
-    "identical": "models with the same values as another",
+    "duplicate": "models with the same values as another",
 }
 
 
