@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import tracemalloc
 import warnings
 from collections.abc import Iterator
@@ -39,7 +40,7 @@ def measure(quick: bool = False) -> Iterator[Row]:
 
     case = f"{size}, one thread"
     try:
-        from statsmodels.regression.linear_model import yule_walker
+        yule_walker = importlib.import_module("statsmodels.regression.linear_model").yule_walker
     except ModuleNotFoundError:
         yield Row(case, f"{one:.3f} s", "statsmodels is not installed")
     else:

@@ -98,8 +98,19 @@ def test_a_long_record_is_read_twice_rather_than_held(derive):
     xr.testing.assert_equal(
         derive(chunked).ens.ar_fit().compute(), derive(x).compute().ens.ar_fit()
     )
-    assert 78 <= len(held) <= 80
-    assert max(most) < 10
+    assert 78 <= len(held) < 120  # Twice, and again on the borders between tasks.
+    assert max(most) <= 4
+
+
+@pytest.mark.usefixtures("in_blocks")
+def test_what_all_chunks_share_is_computed_once():
+    x, calls = series(40), []
+    chunked = x.chunk(time=365)
+    level = chunked[0].data.map_blocks(lambda b: calls.append(1) or b, meta=np.empty(0))
+    xr.testing.assert_equal(
+        (chunked - level).ens.ar_fit().compute(), (x - x.values[0]).ens.ar_fit()
+    )
+    assert len(calls) == 1
 
 
 def test_errors_wait_and_warnings_become_counts():
@@ -107,7 +118,7 @@ def test_errors_wait_and_warnings_become_counts():
     x[:, 0] = x.values[:, 1]
     x[1460:, 2] = np.nan
     table = x.chunk(time=365).ens.ar_test(**PERIODS).ens.summary().compute()
-    np.testing.assert_array_equal(table.n_identical, [1, 1, 0, 0, 0])
+    np.testing.assert_array_equal(table.n_duplicate, [1, 1, 0, 0, 0])
     np.testing.assert_array_equal(table.n_left_out, [0, 0, 1, 0, 0])
     x[5, 4] = 1e20
     lazy = x.chunk(time=365).ens.ar_test(**PERIODS)

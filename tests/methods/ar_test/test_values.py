@@ -215,9 +215,7 @@ def test_variance_ratio_compares_seasonal_means_with_the_fit():
 
 def test_summary_counts_cells_orders_and_agreement():
     x = labelled(red_noise((60, 4, 5)), dims=("time", "model", "cell"))
-    x[30:] += 1000 * np.array(
-        [[1, 1, 0, 0, 0], [1, 1, 0, 0, 0], [1, -1, 0, 0, 0], [0, 0, -1, 0, 0]]
-    )
+    x[30:] += 300 * np.array([[1, 1, 0, 0, 0], [1, 1, 0, 0, 0], [1, -1, 0, 0, 0], [0, 0, -1, 0, 0]])
     x[:, 3, 0] = x[..., 4] = np.nan
     test = x.ens.ar_test(baseline=(1901, 1930), future=(1931, 1960), alpha=1e-6)
     table = test.ens.summary()

@@ -161,12 +161,12 @@ def find_centre(sums: Sums, record: Record, recipe: Recipe) -> Centre:
             slope = np.where(spread > 1e-9 * tt, (tx - sum(t * means)) / spread, 0)
             level = means - slope * (t / count)
         # Weighting months by the calendar keeps uneven gaps from letting the cycle into the mean.
-        days = np.bincount(steps.group, steps.weight)[:, None]
+        days: np.ndarray = np.bincount(steps.group, steps.weight)[:, None]
         if recipe.method == "katz":
             days = count if record.step == "day" else days / length * count
         share = days / sum(days)
         mean = sum(share * means)
-        effective = n if recipe.method == "katz" else 1 / sum(share**2 / count)
+        effective = n if recipe.method == "katz" else np.reciprocal(sum(share**2 / count))
         zero_share = sums.zeros / n
     covered = _coverage(sums.seen, record.years) >= recipe.min_coverage - 1e-9
     sparse = (n > 0) & ~(covered & count.all(axis=0))
@@ -205,7 +205,7 @@ def finish(centre: Centre, products: Products, record: Record, recipe: Recipe) -
             found = _from_lags(centre, sums, products.pairs, record, recipe)
     answered = np.isfinite(found.mean + found.variance)
     masked = Estimate._make(np.where(answered, field, np.nan) for field in found)
-    return masked._replace(n=centre.n, sparse=centre.sparse * 1.0)
+    return masked._replace(n=centre.n, sparse=centre.sparse.astype(np.float64))
 
 
 def _from_lags(
@@ -236,7 +236,7 @@ def _from_lags(
         noise_variance=fit.noise_variance,
         persistent=fit.persistent,
         zero_share=centre.zero_share,
-        sparse=centre.sparse * 1.0,
+        sparse=centre.sparse.astype(np.float64),
         coefficient=fit.coefficient,
     )
 
@@ -261,7 +261,7 @@ def _from_seasons(centre: Centre, sums: Array, recipe: Recipe) -> Estimate:
         noise_variance=none,
         persistent=none,
         zero_share=centre.zero_share,
-        sparse=centre.sparse * 1.0,
+        sparse=centre.sparse.astype(np.float64),
         coefficient=np.full((recipe.lags, len(first)), np.nan),
     )
 
@@ -273,7 +273,7 @@ def total(parts: Sequence[Total]) -> Total:
 
 def side_by_side(parts: Sequence[T]) -> T:
     """Tiles joined along their cells."""
-    return parts[0]._make(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True))
+    return type(parts[0])(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
 
 def _add(a: Array, b: Array) -> Array:

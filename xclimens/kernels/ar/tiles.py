@@ -29,9 +29,10 @@ class Tile(NamedTuple):
 
 
 class Source(NamedTuple):
-    """Arrays (member, time, cells...) that follow each other in time, and the rows to read."""
+    """Arrays (member, time, cells...) that follow each other in time."""
 
     pieces: Sequence[np.ndarray]
+    #: The steps to read. Of several pieces, these are all of them.
     rows: Index
     #: Applied to a float64 copy of the values, which it may overwrite.
     transform: Callable[[np.ndarray], np.ndarray] | None = None
@@ -53,9 +54,9 @@ class Source(NamedTuple):
         parts = [piece[:, :, *window] for piece in self.pieces]
         if self._adjacent():
             return _view(parts[0], self.rows)
-        joined = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-        narrow = joined.dtype == np.float32 and self.transform is None
-        values = np.ascontiguousarray(joined[:, self.rows], np.float32 if narrow else np.float64)
+        copy = parts[0][:, self.rows] if len(parts) == 1 else np.concatenate(parts, axis=1)
+        narrow = copy.dtype == np.float32 and self.transform is None
+        values = np.ascontiguousarray(copy, np.float32 if narrow else np.float64)
         if self.transform is not None:
             values = self.transform(values)
         return _view(values, np.arange(len(self.rows)))

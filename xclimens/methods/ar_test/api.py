@@ -309,19 +309,23 @@ def _settings(recipe: Recipe, transform: str | None, field: Field) -> dict[str, 
 
 
 def _read_control(field: Field, control: xr.Dataset | xr.DataArray | str) -> Field:
-    name: str | None = None
+    """The control as the user has it, with the models' dimension if it has one of that name."""
     if isinstance(control, str):
         if field.source is None or control not in field.source.data_vars:
             held = f" among {listing(field.source.data_vars)}" if field.source else ""
             raise ValueError(f"control={control!r} is not a variable{held}.")
-        control, name = field.source, control
-    elif isinstance(control, xr.Dataset) and field.name in control:
-        name = field.name
-    elif isinstance(control, xr.DataArray) and control.name is None:
-        name = "control"
-    found = read_field(control, name)
+        found = read_field(field.source, control)
+    elif isinstance(control, xr.Dataset):
+        found = read_field(control, field.name if field.name in control else None)
+    elif isinstance(control, xr.DataArray):
+        found = read_field(control.rename(control.name or "control"))
+    else:
+        raise TypeError(
+            "control must be a DataArray, a Dataset or a variable's name; got "
+            f"{type(control).__name__}. To choose its years, use baseline=."
+        )
     if field.model_dim in found.data.dims and found.model_dim != field.model_dim:
-        return read_field(control, name, model_dim=field.model_dim)
+        return read_field(found.source or found.data, found.name, model_dim=field.model_dim)
     return found
 
 

@@ -31,7 +31,7 @@ def screen(
         result["many_zeros"] = answered  # Models drizzle where observations have zeros.
     if field.model_dim:
         identical = flag_identical([result[headline], result.se], field.model_dim)
-        result["identical"] = identical.transpose(*answered.dims)
+        result["duplicate"] = identical.transpose(*answered.dims)
     if answered.chunks is not None:
         return result
 

@@ -1,9 +1,8 @@
 """The Dask graph of one sample's estimate, which never gathers a long record in one place.
 
 A column of chunks along time that is small enough is fitted by one task. A larger one is cut into
-blocks of whole seasons, each reduced to sums that are then added up, in two passes. Residuals need
-the means of the first pass, and Dask would hold every chunk until the second. So the second pass
-runs on a copy of the input's graph, and reads the data again.
+blocks of whole seasons, each reduced to sums that are then added up. Residuals need the means, so
+there are two passes; each reads the chunks for itself, or Dask would hold them all in between.
 """
 
 from __future__ import annotations
@@ -12,52 +11,55 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.core import get_dependencies, istask, subs
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, List, Task, TaskRef
-from dask.utils import key_split
+from dask.task_spec import List, Task, TaskRef
 
 from xclimens.kernels.ar import sample
 from xclimens.kernels.ar.record import Block, Record
 from xclimens.kernels.ar.sample import Centre, Products, Recipe, Sums
 from xclimens.kernels.ar.tiles import Source, Tile
+from xclimens.methods.ar_test.streams import Key, Stream, fuse
 
-Key = Any
 Prepare = Callable[[np.ndarray], np.ndarray] | None
+#: Each chunk along time that a block needs, with the rows that it needs of it.
+Parts = list[tuple[int, np.ndarray]]
+T = TypeVar("T")
 
 # The largest column for one task, and the least that is worth a block of its own.
 _COLUMN_BYTES = 96e6
 _BLOCK_BYTES = 24e6
+# Blocks that one task takes in turn, and sums that one task adds.
+_STREAM_BLOCKS = 6
 _FAN_IN = 4
 
 
-def lazy_estimates(array: da.Array, record: Record, recipe: Recipe, prepare: Prepare) -> da.Array:
-    """The packed estimate (field, cells...) of ``array`` (member, time, cells...)."""
+def lazy_estimates(array: Any, record: Record, recipe: Recipe, prepare: Prepare) -> Any:
+    """The packed estimate (field, cells...) of the Dask ``array`` (member, time, cells...)."""
     token = tokenize(array, record, recipe, prepare, _COLUMN_BYTES, _BLOCK_BYTES)
     graph = _Graph(array, _Job(record, recipe, prepare), token)
     step_bytes = array.dtype.itemsize * math.prod(array.chunksize[2:])
-    columns = list(np.ndindex(*array.numblocks[2:]))
     chunks_read = array.numblocks[0] * len(np.unique(graph.chunk_of(record.whole.rows)))
     if chunks_read == 1 or step_bytes * len(array) * len(record.whole.rows) <= _COLUMN_BYTES:
-        results = graph.whole_columns(columns)
+        results = graph.whole_columns()
     else:
-        results = graph.two_passes(columns, graph.blocks(step_bytes * array.chunksize[0]))
+        results = graph.two_passes(graph.cuts(step_bytes * array.chunksize[0]))
     name = f"ar-estimate-{token}"
-    for column, result in zip(columns, results, strict=True):
+    for column, result in zip(graph.columns, results, strict=True):
         shape = (-1, *(sizes[k] for sizes, k in zip(array.chunks[2:], column, strict=True)))
         key = (name, 0, *column)
-        graph.tasks[key] = Task(key, np.reshape, TaskRef(result), shape)
-    return da.Array(
-        HighLevelGraph.from_collections(name, graph.tasks, dependencies=[array]),
-        name,
-        ((sample.FIELDS + recipe.lags,), *array.chunks[2:]),
-        meta=np.empty((0,) * (array.ndim - 1)),
+        graph.tasks[key] = Task(key, np.reshape, result, shape)
+    # The tasks may refer to any layer of the input, so none may be optimised away.
+    below = array.__dask_graph__()
+    layers = HighLevelGraph(
+        {**below.layers, name: graph.tasks}, {**below.dependencies, name: set(below.layers)}
     )
+    chunks = ((sample.FIELDS + recipe.lags,), *array.chunks[2:])
+    return da.Array(layers, name, chunks, meta=np.empty((0,) * len(chunks)))
 
 
 class _Job(NamedTuple):
@@ -98,18 +100,21 @@ class _Job(NamedTuple):
 
 
 class _Graph:
-    """Collects the tasks."""
+    """Collects the tasks. Its methods return a result for each column of chunks."""
 
-    def __init__(self, array: da.Array, job: _Job, token: str) -> None:
+    def __init__(self, array: Any, job: _Job, token: str) -> None:
         self.array, self.job, self.token = array, job, token
         self.starts = np.cumsum((0, *array.chunks[1]))
-        self.tasks: dict[Key, Any] = {}
+        self.members = range(array.numblocks[0])
+        self.columns = list(np.ndindex(*array.numblocks[2:]))
+        self.tasks: dict[Key, Task] = {}
+        self.numbers = itertools.count()
 
     def chunk_of(self, rows: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.starts, rows, "right") - 1
 
-    def blocks(self, step_bytes: int) -> list[Block]:
-        """Cut the record as near to the edges of the chunks as whole seasons allow."""
+    def cuts(self, step_bytes: int) -> list[tuple[int, int]]:
+        """Ranges of seasons that end as near to the edges of the chunks as they can."""
         record = self.job.record
         cuts = record.cuts()
         step = record.whole.steps.edges[cuts]
@@ -118,103 +123,80 @@ class _Graph:
         for k in range(1, len(cuts) - 1):
             if chunk[k] != chunk[k - 1] and (step[k] - step[kept[-1]]) * step_bytes >= _BLOCK_BYTES:
                 kept.append(k)
-        edges = itertools.pairwise(cuts[[*kept, -1]])
-        return [record.block(first, last, self.job.recipe.lags) for first, last in edges]
+        return list(itertools.pairwise(cuts[[*kept, -1]]))
 
-    def whole_columns(self, columns: Sequence[tuple[int, ...]]) -> list[Key]:
+    def whole_columns(self) -> list[TaskRef]:
         parts = self._parts(self.job.record.whole)
-        members = range(self.array.numblocks[0])
-        return [
-            self._add("fit", self.job.whole, *(self._pieces(parts, m, column, {}) for m in members))
-            for column in columns
-        ]
+        streams: list[Stream] = [{} for _ in self.columns]
+        results = []
+        for stream, column in zip(streams, self.columns, strict=True):
+            pieces = [self._pieces(stream, parts, member, column) for member in self.members]
+            results.append(self._add(stream, "fit", self.job.whole, *pieces))
+        if len(parts) * len(self.members) > 1:
+            self.tasks.update(fuse(streams, self.array.__dask_graph__()))
+        else:  # The other sample is likely to be in the same chunk, which is then read once.
+            self.tasks.update(task for stream in streams for task in stream.items())
+        return results
 
-    def two_passes(self, columns: Sequence[tuple[int, ...]], blocks: list[Block]) -> list[Key]:
-        job, members = self.job, range(self.array.numblocks[0])
-        cut = [(block, self._parts(block)) for block in blocks]
+    def two_passes(self, cuts: list[tuple[int, int]]) -> list[TaskRef]:
+        job = self.job
+        blocks = [job.record.block(*cut, lags=0) for cut in cuts]
+        sums = self._over_blocks("sums", job.sums, blocks, [() for _ in self.columns])
+        centres = [self._add(self.tasks, "centre", job.centre, total) for total in sums]
+        blocks = [job.record.block(*cut, lags=job.recipe.lags) for cut in cuts]
+        products = self._over_blocks("products", job.products, blocks, [(c,) for c in centres])
+        pairs = zip(centres, products, strict=True)
+        return [self._add(self.tasks, "fit", job.finish, *pair) for pair in pairs]
 
-        def over_blocks(
-            label: str, function: Callable[..., Any], column: Key, again: dict[Key, Key], *more: Key
-        ) -> TaskRef:
-            keys = [
-                self._add(label, partial(function, b), self._pieces(parts, m, column, again), *more)
-                for m in members
-                for b, parts in cut
-            ]
-            while len(keys) > 1:
-                groups = [keys[k : k + _FAN_IN] for k in range(0, len(keys), _FAN_IN)]
-                keys = [self._add(f"add-{label}", sample.total, _list(group)) for group in groups]
-            return TaskRef(keys[0])
+    def _over_blocks(
+        self,
+        label: str,
+        function: Callable[..., Any],
+        blocks: list[Block],
+        extras: Sequence[tuple[TaskRef, ...]],
+    ) -> list[TaskRef]:
+        """The total of ``function(block, pieces, *extra)`` over blocks and chunks of members."""
+        work = [(partial(function, block), self._parts(block)) for block in blocks]
+        streams: list[Stream] = []
+        totals = []
+        for column, extra in zip(self.columns, extras, strict=True):
+            results = []
+            for member, batch in itertools.product(self.members, _batches(work, _STREAM_BLOCKS)):
+                streams.append(stream := {})
+                so_far: list[TaskRef] = []
+                for task, parts in batch:
+                    pieces = self._pieces(stream, parts, member, column)
+                    new = self._add(stream, "block", task, pieces, *extra)
+                    so_far = [self._add(stream, label, sample.total, List(*so_far, new))]
+                results += so_far
+            while len(results) > 1:
+                results = [
+                    self._add(self.tasks, f"add-{label}", sample.total, List(*batch))
+                    for batch in _batches(results, _FAN_IN)
+                ]
+            totals += results
+        self.tasks.update(fuse(streams, self.array.__dask_graph__()))
+        return totals
 
-        centres = [
-            TaskRef(self._add("centre", job.centre, over_blocks("sums", job.sums, column, {})))
-            for column in columns
-        ]
-        chunks = np.unique(self.chunk_of(job.record.whole.rows)).tolist()
-        read = {(self.array.name, m, t, *c) for m in members for t in chunks for c in columns}
-        again = self._read_again(read, after=self._add("between-passes", _nothing, *centres))
-        return [
-            self._add("fit", job.finish, c, over_blocks("products", job.products, column, again, c))
-            for column, c in zip(columns, centres, strict=True)
-        ]
+    def _add(self, to: Stream, label: str, function: Callable[..., Any], *args: Any) -> TaskRef:
+        key = (f"ar-{label}-{self.token}", next(self.numbers))
+        to[key] = Task(key, function, *args)
+        return TaskRef(key)
 
-    def _add(self, label: str, function: Callable[..., Any], *arguments: Any) -> Key:
-        key = (f"ar-{label}-{self.token}", len(self.tasks))
-        self.tasks[key] = Task(key, function, *arguments)
-        return key
-
-    def _parts(self, block: Block) -> list[tuple[int, np.ndarray]]:
-        """Each chunk along time that the block needs, with the rows that it needs of it."""
+    def _parts(self, block: Block) -> Parts:
         chunk, first = np.unique(self.chunk_of(block.rows), return_index=True)
         rows = np.split(block.rows, first[1:])
         return [(int(t), own - self.starts[t]) for t, own in zip(chunk, rows, strict=True)]
 
-    def _pieces(
-        self, parts: list[tuple[int, np.ndarray]], member: int, column: Key, again: dict[Key, Key]
-    ) -> List:
-        keys = []
-        for t, rows in parts:
-            key = (self.array.name, member, t, *column)
-            key = again.get(key, key)
-            if len(rows) < self.array.chunks[1][t]:
-                key = self._add("reread-rows" if again else "rows", _take, TaskRef(key), rows)
-            keys.append(key)
-        return _list(keys)
-
-    def _read_again(self, keys: set[Key], after: Key) -> dict[Key, Key]:
-        """Copy the tasks that make ``keys``, to start ``after`` a task; return their new names.
-
-        ``dask.graph_manipulation.bind`` is meant for this, but does not see through a slice or a
-        concatenation. Data that is already in memory is shared, not copied.
-        """
-        graph = dict(self.array.__dask_graph__().cull(keys))
-        # A shuffle among the workers keeps state outside the graph, and cannot be run twice.
-        if any(
-            isinstance(t, Task) and not type(t).__module__.startswith("dask.")
-            for t in graph.values()
-        ):
-            return {}
-        needs = {key: get_dependencies(graph, key) for key in graph}
-        renamed = {k: self._rename(k) for k, task in graph.items() if needs[k] or istask(task)}
-        for key, new in renamed.items():
-            task, changes = graph[key], {k: renamed[k] for k in needs[key] if k in renamed}
-            if isinstance(task, Task | Alias):
-                task = task.substitute(changes, key=new)
-                self.tasks[new] = task if changes else Task(new, _first, task, TaskRef(after))
-                continue
-            for old, name in changes.items():
-                task = subs(task, old, name)
-            self.tasks[new] = task if changes else (_first, task, after)
-        return renamed
-
-    def _rename(self, key: Key) -> Key:
-        name, *index = key if isinstance(key, tuple) else (key,)
-        new = f"reread-{key_split(name)}-{tokenize(name, self.token)}"
-        return (new, *index) if isinstance(key, tuple) else new
+    def _pieces(self, stream: Stream, parts: Parts, member: int, column: tuple[int, ...]) -> List:
+        chunks = [(TaskRef((self.array.name, member, t, *column)), rows) for t, rows in parts]
+        return List(*(self._add(stream, "rows", _take, *chunk) for chunk in chunks))
 
 
-def _list(keys: Sequence[Key]) -> List:
-    return List(*map(TaskRef, keys))
+def _batches(items: list[T], most: int) -> list[list[T]]:
+    """``items`` in the fewest batches of up to ``most``, of nearly equal size."""
+    count = math.ceil(len(items) / most)
+    return [items[len(items) * k // count : len(items) * (k + 1) // count] for k in range(count)]
 
 
 def _take(chunk: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -222,11 +204,3 @@ def _take(chunk: np.ndarray, rows: np.ndarray) -> np.ndarray:
     if len(rows) == rows[-1] - rows[0] + 1 and 2 * len(rows) > chunk.shape[1]:
         return chunk[:, rows[0] : rows[-1] + 1]
     return np.take(chunk, rows, axis=1)
-
-
-def _first(value: Any, _: None) -> Any:
-    return value
-
-
-def _nothing(*_: Any) -> None:
-    return None

@@ -51,7 +51,7 @@ _NUMBERS = {
     "persistent": "whether a trend or a correlation near 1 leaves the mean poorly known",
     "many_zeros": "whether the series is like daily precipitation, far from Gaussian",
     "left_out": "whether the series covers too little of a period",
-    "identical": "model with the same values as another",
+    "duplicate": "model with the same values as another",
 }
 
 

@@ -38,7 +38,7 @@ class Sample(NamedTuple):
     def month_shares(self) -> np.ndarray:
         """The share of the sample in each calendar month."""
         if self.time.step == "annual" or self.whole:
-            count = np.isin(np.arange(13), self.chosen.season.months)
+            count = np.isin(np.arange(13), self.chosen.season.months).astype(int)
         else:
             count = np.bincount(self.time.month[self.chosen.steps], minlength=13)
         return count / count.sum()

@@ -13,7 +13,7 @@ _FLAGGED = {
     "persistent": "cells where a trend or a correlation near 1 leaves the mean poorly known",
     "many_zeros": "cells like daily precipitation",
     "left_out": "cells that cover too little of a period",
-    "identical": "cells where this model equals another",
+    "duplicate": "cells where this model equals another",
 }
 
 
@@ -43,7 +43,7 @@ def summary(fit: xr.Dataset, *, level: float = 0.9) -> xr.Dataset:
         table["share_increase"] = share(rise, dims), "share of cells with a significant increase"
         table["share_decrease"] = share(fall, dims), "share of cells with a significant decrease"
         if model_dim in headline.dims:
-            up, down = share(rise, [model_dim]), share(fall, [model_dim])
+            up, down = share(rise, [str(model_dim)]), share(fall, [str(model_dim)])
             text = "share of models with a significant"
             table["agreement"] = up.where(up > down, down), f"{text} change of the commoner sign"
             table["models_increase"] = up, f"{text} increase"
