@@ -1,0 +1,193 @@
+"""The speed of ``lmc_fsa`` at the paper's size: 1,656 cells, 5 models, 225 knots and 10 blocks.
+
+The whole fits use the ``cmip5_grid`` sample. The peer for the taper needs ``pip install gpboost``.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.linalg import cho_factor, cho_solve
+from scipy.spatial.distance import cdist
+
+import xclimens
+from benchmarks.common import Row, best_time, main
+from xclimens.kernels.lmc.layout import Covariance, Layout
+from xclimens.kernels.lmc.model import Data, Parameters
+from xclimens.kernels.lmc.partition import k_means
+from xclimens.kernels.lmc.split import SplitLikelihood
+from xclimens.kernels.sphere import EARTH_RADIUS, unit_vectors
+from xclimens.scheduler import single_threaded_blas
+
+MODELS = ["GFDL-ESM2G", "GFDL-ESM2M", "HadGEM2-CC", "HadGEM2-ES", "FGOALS-g2"]
+COVARIATES = ["land", "altitude"]
+
+
+def _problem(sites: int, knots: int, blocks: int) -> tuple[Data, Parameters]:
+    """Simulated values at random points between 45S and 70N; their speed is that of any others."""
+    rng = np.random.default_rng(0)
+    lat = np.degrees(np.arcsin(rng.uniform(-0.71, 0.94, sites)))
+    points = EARTH_RADIUS * unit_vectors(lat, rng.uniform(0, 360, sites))
+    layout = Layout(points, k_means(points, knots)[0], k_means(points, blocks)[1], Covariance())
+    ones = np.ones((sites, 1))
+    design = np.column_stack([ones, rng.uniform(-0.1, 0.1, (sites, 4))])
+    data = Data(layout, rng.normal(size=(5, sites)), ones, design, np.zeros(5), np.ones(5))
+    loadings = np.tri(5)[..., None] * rng.uniform(0.5, 1, (5, 5, 5))
+    return data, Parameters(np.linspace(1000, 3000, 5), loadings, np.zeros((5, 5)))
+
+
+def _dense_likelihood(data: Data, parameters: Parameters, distance: np.ndarray) -> float:
+    """The exact model by one Cholesky factorisation, of which only a triangle is built."""
+    a, (models, sites) = parameters.loadings @ data.loading_design.T, data.errors.shape
+    covariance = np.zeros((models, sites, models, sites))
+    for q, scale in enumerate(parameters.ranges):
+        correlation = np.exp(-distance / scale)
+        for i, j in zip(*np.tril_indices(models), strict=True):
+            if q <= j:
+                covariance[i, :, j] += a[i, q, :, None] * correlation * a[j, q]
+    values = data.errors.ravel()
+    factor = cho_factor(covariance.reshape(len(values), -1).T, overwrite_a=True, check_finite=False)
+    misfit = values @ cho_solve(factor, values, check_finite=False)
+    return -0.5 * misfit - np.log(factor[0].diagonal()).sum()
+
+
+def _seconds(data: Data, parameters: Parameters, changed: int, repeat: int = 10) -> float:
+    """The time of one likelihood after the first ``changed`` ranges have changed."""
+    likelihood, ranges = SplitLikelihood(data), parameters.ranges.copy()
+
+    def evaluate() -> None:
+        ranges[:changed] += 1
+        likelihood.evaluate(parameters._replace(ranges=ranges))
+
+    evaluate()
+    return best_time(evaluate, repeat)
+
+
+def _peak_bytes(sites: int, knots: int, blocks: int) -> int:
+    tracemalloc.start()
+    try:
+        data, parameters = _problem(sites, knots, blocks)
+        SplitLikelihood(data).evaluate(parameters, "all")
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def likelihoods(sites: int, knots: int) -> list[Row]:
+    """One likelihood on one core: beside dense Cholesky, and at ten times the locations."""
+    data, parameters = _problem(sites, knots, 10)
+    distance = cdist(data.layout.points, data.layout.points)
+    dense = best_time(lambda: _dense_likelihood(data, parameters, distance), 2)
+    cases = {"all ranges new": 5, "one range new": 1, "only loadings new": 0}
+    times = {case: _seconds(data, parameters, changed) for case, changed in cases.items()}
+    rows = [
+        Row(
+            f"lmc_fsa likelihood, {sites:,} x 5, {case}, one core",
+            f"{1000 * seconds:.1f} ms",
+            f"dense Cholesky: {dense:.2f} s",
+            f"{dense / seconds:.0f}x",
+        )
+        for case, seconds in times.items()
+    ]
+    large = _seconds(*_problem(10 * sites, knots, 100), changed=5, repeat=3)
+    memory = _peak_bytes(sites, knots, 10), _peak_bytes(10 * sites, knots, 100)
+    scaling = Row(
+        f"lmc_fsa likelihood, {10 * sites:,} x 5, same block size",
+        f"{1000 * large:.0f} ms, {memory[1] / 1e6:.0f} MB with its gradient",
+        f"a tenth of the locations: {memory[0] / 1e6:.0f} MB",
+        f"{large / times['all ranges new']:.1f}x the time, {memory[1] / memory[0]:.1f}x the memory",
+    )
+    return [*rows, scaling]
+
+
+def _timed_fit(ds: xr.Dataset, var: str, **options: Any) -> tuple[float, xr.Dataset]:
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xclimens.ConvergenceWarning)  # The row reports it.
+        fit = xclimens.lmc_fsa(ds, var, seed=0, progress=False, **options)
+    return time.perf_counter() - start, fit
+
+
+def whole_fits(quick: bool) -> Iterator[Row]:
+    """The real five-model case with varying loadings, on two threads."""
+    try:
+        ds = xclimens.datasets.load("cmip5_grid").sel(model=MODELS, lat=slice(-45, 70))
+    except (OSError, ModuleNotFoundError) as error:
+        yield Row("lmc_fsa, five CMIP5 models", f"no sample data: {error}")
+        return
+    options: dict[str, Any] = {"covariates": COVARIATES, "loading_covariates": COVARIATES}
+    if quick:
+        ds = ds.isel(model=[0, 1], lat=slice(None, None, 2), lon=slice(None, None, 4))
+        options |= {"knots": 30, "draws": 20}
+    case = f"lmc_fsa, {ds.land.size:,} x {ds.sizes['model']}, varying loadings, two cores"
+    seconds, fit = _timed_fit(ds, "tas", inference="laplace", workers=2, **options)
+    yield Row(f"{case}, Laplace", f"{seconds:.0f} s{'' if fit.converged else ', not converged'}")
+    seconds, fit = _timed_fit(ds, "tas", workers=2, **options)
+    yield Row(f"{case}, MCMC", f"{seconds:.0f} s; R-hat {fit.r_hat:.3f}, ESS {fit.ess_bulk:.0f}")
+
+
+def taper(sites: int, knots: int) -> Row:
+    """One simulated model under FSA-Taper, with a mean, a range, a variance and a nugget."""
+    rng = np.random.default_rng(0)
+    points = rng.uniform(0, 100, (sites, 2))
+    covariance = np.exp(-cdist(points, points) / 10) + 0.05 * np.eye(sites)
+    values = np.linalg.cholesky(covariance) @ rng.standard_normal(sites)
+    ds = xr.Dataset(
+        {"error": (("model", "site"), values[None])},
+        {"x": ("site", points[:, 0]), "y": ("site", points[:, 1])},
+    )
+    options = {"approximation": "fsa_taper", "taper": "wendland", "taper_range": 10, "knots": knots}
+    ours, fit = _timed_fit(
+        ds, "error", errors=True, nugget=True, inference="laplace", workers=1, **options
+    )
+
+    def line(seconds: float, nugget: float, variance: float, scale: float) -> str:
+        return f"{seconds:.1f} s (range {scale:.1f}, variance {variance:.2f}, nugget {nugget:.3f})"
+
+    case = f"lmc_fsa, FSA-Taper, {sites:,} x 1, estimates with their uncertainty, one core"
+    found = line(ours, *(float(v.median()) for v in (fit.nugget, fit.loading**2, fit.range)))
+    if importlib.util.find_spec("gpboost") is None:
+        return Row(case, found, "GPBoost is missing: pip install gpboost")
+
+    def peer(solver: str) -> tuple[float, str]:
+        start = time.perf_counter()
+        model = importlib.import_module("gpboost").GPModel(
+            gp_coords=points,
+            cov_function="exponential",
+            gp_approx="full_scale_tapering",
+            num_ind_points=knots,
+            cov_fct_taper_range=10,
+            cov_fct_taper_shape=1,
+            matrix_inversion_method=solver,
+            num_parallel_threads=1,
+        )
+        model.fit(y=values, X=np.ones((sites, 1)))
+        estimates = np.asarray(model.get_cov_pars(std_err=True))[0]
+        seconds = time.perf_counter() - start
+        return seconds, f"GPBoost, {solver}: {line(seconds, *estimates)}"
+
+    with contextlib.redirect_stdout(sys.stderr):  # Its log would break up the table.
+        seconds, text = min(map(peer, ("cholesky", "iterative")))
+    return Row(case, found, text, f"{seconds / ours:.1f}x")
+
+
+def measure(quick: bool = False) -> Iterator[Row]:
+    """Likelihoods, their scaling, the taper beside GPBoost's faster solver, and whole fits."""
+    size = (200, 30) if quick else (1656, 225)
+    with single_threaded_blas():
+        rows = [*likelihoods(*size), taper(*size)]
+    yield from rows
+    yield from whole_fits(quick)
+
+
+if __name__ == "__main__":
+    main(measure)
