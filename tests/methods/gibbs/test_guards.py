@@ -136,3 +136,18 @@ def test_freeing_b_lambda_warns():
     with pytest.warns(DataWarning, match="frees it from a_lambda"):
         fit = simulate().ens.gibbs(method="multivariate", priors=priors, seed=0)
     assert (fit.a_lambda != fit.b_lambda).all()
+
+
+@pytest.mark.filterwarnings("ignore::xclimens.DataWarning", "ignore::xclimens.ConvergenceWarning")
+def test_the_heavy_tails_of_a_small_ensemble_leave_its_scores_finite_and_sane():
+    fit = simulate(5, region=100).ens.gibbs(seed=0)
+    width = fit.model_change.max("model") - fit.model_change.min("model")
+    assert (fit.ens.crps(fit.model_change.mean("model")) < 100 * width).all()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_variable_is_described_and_reachable_as_an_attribute(method):
+    fit = simulate().ens.gibbs(method=method, keep="all", seed=0)
+    assert [name for name in fit.variables if hasattr(xr.Dataset, name)] == []
+    assert all(data.long_name and data.units for data in fit.values())
+    assert fit.change.units_metadata == "temperature: difference"

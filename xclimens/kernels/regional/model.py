@@ -17,7 +17,6 @@ from xclimens.kernels.jit import vector_kernel
 from xclimens.kernels.random import Stream, normal
 
 FEWEST_MODELS = 3
-TINY = 1e-200  # The least precision of a new model: a gamma draw of small shape can underflow.
 
 _LEAST_WARMUP = 250
 _SEGMENT_WORK = 2_000_000  # Model values visited between checkpoints: well under a second.
@@ -133,6 +132,16 @@ def add_shares(precision: np.ndarray, shares: np.ndarray) -> None:
         total += precision[j]
     for j in range(precision.size):
         shares[j] += precision[j] / total
+
+
+def widest_spread(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The cap on the sd of a new model's change: 100 times the models' range, on the last axis.
+
+    A small a_lambda always has some posterior mass, so the uncapped predictive has no mean, and
+    one draw of 1e20 K ruins a CRPS or a plot. The cap moves no quantile that anyone reads.
+    """
+    ranges = [np.fmax.reduce(v, axis=-1) - np.fmin.reduce(v, axis=-1) for v in (x, y - x)]
+    return 100 * np.maximum(*ranges)
 
 
 def given_observation(prior: Normal, obs_se: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,6 @@ from xclimens.kernels.jit import kernel, vector_kernel
 from xclimens.kernels.random import Stream, fill_gamma, gamma, normal, open_slice, shrink_slice
 from xclimens.kernels.regional.biases import draw_biases
 from xclimens.kernels.regional.model import (
-    TINY,
     Gamma,
     Normal,
     Run,
@@ -91,7 +90,7 @@ def _advance(
             _draw_etas(stream, data.present, state.q, shared.c, state.eta)
             _rescale(stream, state.lam, state.phi, state.theta, shared, model)
             _draw_lambda_population(stream, state.lam, shared, model)
-        _record(stream, state, out, draw)
+        _record(stream, state, data.widest_spread, out, draw)
 
 
 @kernel
@@ -244,7 +243,7 @@ def _draw_lambda_population(stream: Stream, lam: np.ndarray, shared: Any, model:
 
 
 @kernel
-def _record(stream: Stream, state: State, out: Segment, draw: int) -> None:
+def _record(stream: Stream, state: State, widest: np.ndarray, out: Segment, draw: int) -> None:
     """Store the state, and one new model's change in every region (Smith, section 5.1)."""
     regions, models = state.eta.shape
     s = state.shared[0]
@@ -255,8 +254,8 @@ def _record(stream: Stream, state: State, out: Segment, draw: int) -> None:
     for i in range(regions):
         mu, nu, beta = state.mu[i], state.nu[i], state.beta[i]
         phi, theta = state.phi[i], state.theta[i]
-        new_precision = max(lam * gamma(stream, s.c) / s.c, TINY)
-        spread = math.sqrt(((beta - 1) ** 2 / phi + 1 / theta) / new_precision)
+        new_precision = lam * gamma(stream, s.c) / s.c
+        spread = min(math.sqrt(((beta - 1) ** 2 / phi + 1 / theta) / new_precision), widest[i])
         centre = nu - mu + offset
         predictive = centre + spread * normal(stream)
         by_region = (nu - mu, predictive, centre, spread, mu, nu, beta, phi, theta)

@@ -9,7 +9,7 @@ import numpy as np
 
 from xclimens.kernels.jit import kernel
 from xclimens.kernels.random import normal
-from xclimens.kernels.regional.model import Gamma, Normal
+from xclimens.kernels.regional.model import Gamma, Normal, widest_spread
 
 SHARED = ("beta_0", "theta_0", "psi_0", "a_lambda", "b_lambda", "c")
 
@@ -24,6 +24,7 @@ class Data(NamedTuple):
     regions_of_model: np.ndarray
     mu_mean: np.ndarray
     mu_precision: np.ndarray
+    widest_spread: np.ndarray
 
 
 class Model(NamedTuple):
@@ -73,6 +74,7 @@ def gather(x: np.ndarray, y: np.ndarray, mu_mean: np.ndarray, mu_precision: np.n
         present.sum(axis=0),
         mu_mean,
         mu_precision,
+        widest_spread(x, y),
     )
     return Data(*(np.ascontiguousarray(array, float) for array in arrays))
 

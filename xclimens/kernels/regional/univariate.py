@@ -16,7 +16,6 @@ import numpy as np
 from xclimens.kernels.jit import kernel, vector_kernel
 from xclimens.kernels.random import Stream, fill_gamma, gamma, normal, open_slice, shrink_slice
 from xclimens.kernels.regional.model import (
-    TINY,
     Gamma,
     Normal,
     Run,
@@ -24,13 +23,16 @@ from xclimens.kernels.regional.model import (
     draw_line,
     draw_mean,
     sum_log1p,
+    widest_spread,
 )
 from xclimens.scheduler import checkpoint
 
 # `spread` is the standard deviation of a new model's change, given its lambda.
 ROWS = ("change", "predictive", "spread", "mu", "nu", "beta", "theta", "a_lambda", "b_lambda")
 
-_SCALARS = np.dtype([(name, float) for name in ("mu", "intercept", "beta", "theta", "a", "b")])
+_SCALARS = np.dtype(
+    [(name, float) for name in ("mu", "intercept", "beta", "theta", "a", "b", "widest")]
+)
 _LOG_B_WINDOW = 8.0
 # Models that coincide give the posterior a pole at b = 0. The chain stops short of it.
 _LEAST_LOG_B = -100.0
@@ -68,6 +70,7 @@ def sample(
 ) -> Posterior:
     """Run one chain on each of ``streams``, for models that all have values."""
     scalars = np.zeros(run.chains, _SCALARS)
+    scalars["widest"] = widest_spread(x, y)
     precisions = np.empty((run.chains, 3, x.size))
     _start(x, y, model, streams, scalars, precisions)
     draws = np.empty((len(ROWS), run.chains, run.draws))
@@ -92,7 +95,7 @@ def _start(
     precisions: np.ndarray,
 ) -> None:
     """Scatter the chains widely around the data's own scales, so that R-hat can tell."""
-    x_square = y_square = TINY
+    x_square = y_square = 0.0
     for j in range(x.size):
         x_square += x[j] ** 2 / x.size
         y_square += (y[j] - y[0]) ** 2 / x.size
@@ -247,8 +250,8 @@ def _record(
     nu = state.intercept + state.beta * state.mu
     change, spread = nu - state.mu, 0.0
     if predicts:
-        precision = max(gamma(stream, state.a) / state.b, TINY)
-        spread = math.sqrt(((state.beta - 1) ** 2 + 1 / state.theta) / precision)
+        precision = gamma(stream, state.a) / state.b
+        spread = min(math.sqrt(((state.beta - 1) ** 2 + 1 / state.theta) / precision), state.widest)
     predictive = change + spread * normal(stream)
     values = (change, predictive, spread, state.mu, nu, state.beta, state.theta, state.a, state.b)
     for row in range(len(values)):

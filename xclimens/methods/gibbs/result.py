@@ -90,7 +90,7 @@ def complete(
         difference = name in (*DIFFERENCES, "model_change", "prior_scale")
         unit = units if difference or name in LEVELS else "1"
         fit[name] = describe(fit[name], long_names[name], unit, difference=difference)
-    carried = ("present", "future", "obs", "obs_se", "left_out", "identical")
+    carried = ("present", "future", "obs", "obs_se", "left_out", "duplicate")
     return fit.assign({name: inputs[name] for name in carried}).assign_coords(
         chain=np.arange(settings.run.chains), draw=np.arange(settings.run.draws)
     )
