@@ -101,8 +101,9 @@ def simulate_fields(
         truth += np.where(label == k, unbiased, 0.0)
 
     # Stations open as the years go by, the polar ones last; a few reports are lost at random.
-    lateness = polar + rng.random(lat.size) - np.linspace(0, 1, observed)[:, None]
-    lateness[rng.random(lateness.shape) < 0.02 * missing] = 3
+    opening = 2.5 * missing * (polar + rng.random(lat.size))
+    lateness = opening - np.linspace(0, 1, observed)[:, None]
+    lateness[rng.random(lateness.shape) < 0.02 * missing] = 6
     obs = np.where(lateness > np.quantile(lateness, 1 - missing), np.nan, truth[:observed])
 
     def field(dims: tuple[str, ...], values: np.ndarray, long_name: str) -> xr.Variable:

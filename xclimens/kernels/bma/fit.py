@@ -83,7 +83,7 @@ def fit(
 
 
 class _Stage2:
-    """The points and priors that stage 1 leads to, and the two mixtures over them."""
+    """The priors that stage 1 leads to, and the two mixtures."""
 
     def __init__(
         self,
@@ -96,21 +96,17 @@ class _Stage2:
         self.data, self.design, self.singles, self.settings = data, design, singles, settings
         observed = design.mask.observed
         self.psi = np.array([each.psi for each in singles])
-        self.centres = np.array([model[observed].mean(dtype=float) for model in data.models])
-        self.points = Points(*np.empty((3, len(singles), design.mask.count)))
-        obs = data.obs[observed].astype(float)
+        self.centres, spread, error = np.empty((3, len(singles)))
+        obs = data.obs[observed]
         for k, (model, each) in enumerate(zip(data.models, singles, strict=True)):
-            scheduler.checkpoint()
-            y = model[observed].astype(float)
-            self.points.residual[k] = obs - each.intercept - each.slope * y
-            self.points.predictor[k] = y - self.centres[k]
-            self.points.variance[k] = single.delta_variance(design, each)[observed]
-        error = np.array([math.sqrt(r @ r / r.size) for r in self.points.residual])
-        slope_sd = np.zeros_like(error)
+            y = model[observed]
+            residual = obs - each.intercept - each.slope * y
+            self.centres[k], spread[k] = y.mean(), y.std()
+            error[k] = math.sqrt(residual @ residual / residual.size)
+        level_sd, slope_sd = np.zeros((2, len(singles)))
+        level_sd += settings.level_sd or error
         if free_slope:
-            spread = np.array([y.std() for y in self.points.predictor])
             slope_sd += settings.slope_sd or error / spread
-        level_sd = np.zeros_like(error) + (settings.level_sd or error)
         self.priors = Priors(settings.alpha, settings.shape, settings.scale, level_sd, slope_sd)
 
     def field(self, rngs: list[np.random.Generator]) -> Fit:
@@ -132,9 +128,7 @@ class _Stage2:
     def point(self, rngs: list[np.random.Generator], threads: int, progress: bool | None) -> Fit:
         # Work in units of the models' typical error, so that single precision always suffices.
         unit, equal = math.sqrt(np.median(self.psi)), self.settings.equal_variance
-        points = self.points
-        for part, power in zip(points, (1, 1, 2), strict=True):
-            part /= unit**power
+        points = self._points(unit)
         priors = self.priors._replace(
             scale=self.priors.scale / unit**2, level_sd=self.priors.level_sd / unit
         )
@@ -145,21 +139,44 @@ class _Stage2:
             info = mixture.information(points, best.theta, blocks(self.data))
             free = mixture.directions(priors, self.psi.size, equal)
             power = mixture.tempering(info, best.theta, priors, free)
+            lasting = self._lasting_variance(points.predictor, best.theta[WEIGHT]) / unit**2
+            shared = np.sqrt(mixture.shared_variance(info, power, priors) + lasting)[:, None]
             target = sampler.make_target(points, best.theta, power, priors, equal)
-            del points, self.points
+            del points  # The target has them in single precision.
             draws = self.settings.draws
             theta = sampler.sample(target, best.theta, info.fisher, rngs, draws, threads, progress)
-            shared = mixture.shared_sd(info, power, priors)
-            # The level takes up delta's mean, which lasts too long for blocks of years to see.
-            hidden = [single.variance_of_mean(self.design, each) for each in self.singles]
-            shared[LEVEL] = math.hypot(shared[LEVEL], math.sqrt(best.theta[WEIGHT] @ hidden) / unit)
-            theta += shared[:, None] * np.stack(
-                [rng.standard_normal((draws, 4, 1)) for rng in rngs]
-            )
+            theta += shared * np.stack([rng.standard_normal((draws, 4, 1)) for rng in rngs])
         theta[..., LEVEL, :] *= unit
         theta[..., LOG_PSI, :] += 2 * math.log(unit)
         height = best.log_likelihood - self.design.mask.count * math.log(unit)
         return Fit(self.singles, self._draws(theta), height, power, best.converged)
+
+    def _points(self, unit: float) -> Points:
+        observed = self.design.mask.observed
+        points = Points(*np.empty((3, len(self.singles), self.design.mask.count)))
+        obs = self.data.obs[observed]
+        for k, (model, each) in enumerate(zip(self.data.models, self.singles, strict=True)):
+            scheduler.checkpoint()
+            y = model[observed]
+            points.residual[k] = (obs - each.intercept - each.slope * y) / unit
+            points.predictor[k] = (y - self.centres[k]) / unit
+            points.variance[k] = single.delta_variance(self.design, each)[observed] / unit**2
+        return points
+
+    def _lasting_variance(self, predictors: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """What delta adds to the variance of the lines, for each row of ``theta``.
+
+        The lines take up the part of delta that resembles them, and that part lasts too long for
+        blocks of years to see.
+        """
+        variance = np.zeros(4)
+        for k in np.flatnonzero(weight):
+            scheduler.checkpoint()
+            y, of = predictors[k], functools.partial(single.variance_of_sum, self.design)
+            variance[LEVEL] += weight[k] * of(self.singles[k], np.full(y.size, 1 / y.size))
+            if self.priors.slope_sd[k] > 0:
+                variance[SLOPE] += weight[k] * of(self.singles[k], y / (y @ y))
+        return variance
 
     def _draws(self, theta: np.ndarray) -> Draws:
         intercept, slope = np.array([(each.intercept, each.slope) for each in self.singles]).T

@@ -61,6 +61,9 @@ def krige(
     lattice = design.lattice.extended(np.concatenate([times, targets.times]), delta.time_range)
     past = factor(lattice.squared_lags(times), delta.time_range)
     wanted = targets.weights @ factor(lattice.squared_lags(targets.times), delta.time_range)
+    # The added knots also reach the training times, where delta must keep its fitted variance.
+    fitted = design.in_time(delta.time_range).values
+    kappa = delta.kappa * np.square(fitted).sum() / np.square(past).sum()
     # The data see a few combinations of the time knots; all others keep their prior.
     left, singular, right = np.linalg.svd(past, full_matrices=False)
     keep = singular > _NEGLIGIBLE * singular[0]
@@ -69,7 +72,7 @@ def krige(
 
     observed, in_space = design.mask.observed, design.in_space(delta.space_range)
     fields = np.where(observed, np.stack([design.obs, observed, model], dtype=float), 0.0)
-    rho = delta.kappa / delta.psi
+    rho = kappa / delta.psi
     projected = rho * project(fields, in_time, in_space.values)
     if design.mask.complete:
         eigenvalues, vectors = in_space.spectrum()
@@ -79,7 +82,7 @@ def krige(
     else:
         gram = rho * design.mask.gram(in_time, in_space.values)
         mean, mix, blocks = _solve(gram, projected, seen)
-    mix = delta.kappa * np.column_stack([mix, unseen])
+    mix = kappa * np.column_stack([mix, unseen])
     blocks = np.concatenate([blocks, np.eye(lattice.places)[None]])
     if len(mix) < len(blocks):
         mix, blocks = np.eye(len(mix)), np.tensordot(mix, blocks, 1)

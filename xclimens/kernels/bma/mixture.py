@@ -17,7 +17,7 @@ from xclimens.kernels.jit import inline, vector_kernel
 
 # LEVEL and SLOPE are departures from stage 1's line, at the mean of Y.
 WEIGHT, LEVEL, SLOPE, LOG_PSI = range(4)
-TILE = 512  # A product of this many mantissas cannot overflow, and a tile stays in the cache.
+TILE = 960  # A product of this many mantissas cannot overflow, and a tile stays in the cache.
 _LEAST_WEIGHT = 1e-12
 _MOST_ITERATIONS = 2000
 _BATCH = 1 << 14
@@ -62,12 +62,12 @@ def exponential(x: float) -> float:
 @vector_kernel
 def sum_of_logs(values: np.ndarray) -> float:
     """The sum of the logarithms of at most ``TILE`` positive, normal numbers, by one logarithm."""
-    exponents, mantissas = 0, 1.0
+    exponents, mantissas = np.int64(0), 1.0
     for i in range(values.size):
         bits = np.float64(values[i]).view(np.int64)
         exponents += (bits >> 52) - 1023
         mantissas *= np.int64((bits & 0xFFFFFFFFFFFFF) | (1023 << 52)).view(np.float64)
-    return exponents * _LOG_2 + math.log(mantissas)
+    return float(exponents) * _LOG_2 + math.log(mantissas)
 
 
 @vector_kernel
@@ -180,7 +180,7 @@ def maximise(
     bounds = np.tile([-np.inf, np.inf], (len(free), 1))
     bounds[:models, 0] = (_LEAST_WEIGHT - 1 / models) / units[WEIGHT]
     bounds[-1 if equal_variance else -models :] = np.array([-14, 14]) / units[LOG_PSI, 0]
-    gain = 1e-7 if priors is None else 2e-3  # The sampler needs only a place to start.
+    gain = 1e-6 if priors is None else 2e-3  # The sampler needs only a place to start.
     found = optimize.minimize(
         depth,
         np.zeros(len(free)),
@@ -238,7 +238,7 @@ def weight_contrasts(weight: np.ndarray, among: np.ndarray) -> np.ndarray:
 def tempering(info: Information, theta: np.ndarray, priors: Priors, free: np.ndarray) -> float:
     """The power of the likelihood that gives the weights their sandwich variance, on average.
 
-    This is the magnitude adjustment of Ribatet, Cooley and Davison (2012), applied to the weights'
+    This is the magnitude adjustment of a composite likelihood, applied to the weights'
     scores once the other ``free`` parameters are regressed out.
     """
     if not len(info.blocks):
@@ -255,17 +255,18 @@ def tempering(info: Information, theta: np.ndarray, priors: Priors, free: np.nda
     return float(rank / inflated) if inflated > rank else 1.0
 
 
-def shared_sd(info: Information, power: float, priors: Priors) -> np.ndarray:
+def shared_variance(info: Information, power: float, priors: Priors) -> np.ndarray:
     """What the tempered posterior lacks of the sandwich variance of a shift common to all models.
 
     Noise that is correlated in space leaves the mean level far less certain than the weights.
-    Returns a standard deviation for each row of ``theta``.
+    Returns a variance for each row of ``theta``.
     """
     models = priors.level_sd.size
-    sd = np.zeros(4)
+    variance, precision = np.zeros(4), prior_precision(priors).sum(axis=1)
     for row in (LEVEL, SLOPE, LOG_PSI) if priors.slope_sd.all() else (LEVEL, LOG_PSI):
         part = slice(row * models, (row + 1) * models)
-        naive = info.fisher[part, part].sum()
-        sandwich = np.square(info.blocks[:, part].sum(axis=1)).sum() / naive**2
-        sd[row] = math.sqrt(max(sandwich - 1 / (power * naive), 0.0))
-    return sd
+        assumed = power * info.fisher[part, part].sum()
+        actual = power**2 * np.square(info.blocks[:, part].sum(axis=1)).sum()
+        # The prior bounds this where the data say little, as of a psi far below Var delta.
+        variance[row] = max(actual - assumed, 0.0) / (assumed + precision[row]) ** 2
+    return variance

@@ -20,14 +20,15 @@ from xclimens.kernels.bma.mixture import (
     WEIGHT,
     Points,
     Priors,
-    exponential,
     sum_of_logs,
 )
 from xclimens.kernels.jit import inline, kernel, vector_kernel
 
-FRESH, WALK, SWAP = range(3)
+FRESH, WALK, SWAP, HANDOVER = range(4)
 DEGREES = 5.0  # Of the Student t that proposes fresh values.
-_WIDEST = 60.0  # Densities are kept within exp(+-60) of the mode's, to fit single precision.
+_WIDEST = np.float32(60)  # Densities stay within exp(+-60) of the mode's, to fit single precision.
+_LOG_2 = np.float32(math.log(2))
+_TAYLOR = tuple(np.float32(1 / math.factorial(n)) for n in range(7))
 _LARGEST_RESCALING = 100.0  # Beyond this the rounding error of a running sum would show.
 
 
@@ -66,6 +67,17 @@ def _weight(log_weight: float) -> float:
     return math.exp(log_weight if log_weight > -400.0 else -400.0)
 
 
+@inline
+def _exponential(x: np.float32) -> np.float32:
+    """``mixture.exponential`` in single precision, which fills twice the vector lanes."""
+    x = x if x > -_WIDEST else -_WIDEST
+    x = x if x < _WIDEST else _WIDEST
+    power = np.floor(x / _LOG_2 + np.float32(0.5))
+    r, c = x - power * _LOG_2, _TAYLOR
+    p = c[0] + r * (c[1] + r * (c[2] + r * (c[3] + r * (c[4] + r * (c[5] + r * c[6])))))
+    return p * np.int32((np.int32(power) + 127) << 23).view(np.float32)
+
+
 @vector_kernel
 def _propose(
     target: Target, state: State, theta: np.ndarray, changed: np.ndarray, rescaling: float
@@ -97,9 +109,7 @@ def _propose(
             for i in range(new.size):
                 root = np.float32(1) / np.sqrt(np.float32(psi) + v[i])
                 error = (r[i] - np.float32(level) - np.float32(slope) * y[i]) * root
-                x = np.float64(nearest[i] - np.float32(0.5) * error * error)
-                x = x if x > -_WIDEST else -_WIDEST
-                after[i] = np.float32(exponential(x if x < _WIDEST else _WIDEST)) * root
+                after[i] = _exponential(nearest[i] - np.float32(0.5) * error * error) * root
             for i in range(new.size):
                 rest, least = new[i] - lost * before[i], 1e-16 * new[i]
                 new[i] = (rest if rest > least else least) + weight * after[i]
@@ -159,33 +169,47 @@ def _log_proposal(proposals: Proposals, k: int, own: np.ndarray, log_prior: floa
     return _log_add(student, proposals.log_prior_share[k] + log_prior)
 
 
+@inline
+def _widest(theta: np.ndarray) -> int:
+    """The component that adds most to the fourth moment. A swap carries that title with it."""
+    widest = 0
+    for k in range(theta.shape[1]):
+        lead = theta[WEIGHT, k] - theta[WEIGHT, widest]
+        if lead + 2 * (theta[LOG_PSI, k] - theta[LOG_PSI, widest]) > 0:
+            widest = k
+    return widest
+
+
 @kernel
 def sweep(
     target: Target,
     state: State,
     proposals: Proposals,
+    first: int,
     kinds: np.ndarray,
-    partners: np.ndarray,
+    offsets: np.ndarray,
     values: np.ndarray,
     log_uniforms: np.ndarray,
-    first: int,
 ) -> None:
     """Try one move on each of ``kinds.size`` components, from ``first``.
 
-    FRESH proposes ``values``; WALK adds them; SWAP exchanges parameters with the partner, which
-    lets a role, such as covering the tails, pass from one model to another.
+    FRESH proposes ``values``, and WALK adds them. SWAP exchanges parameters with the component
+    that is ``offsets`` further on. HANDOVER is a SWAP of whichever component covers the tails, a
+    role that several models could play and that smaller moves never pass on.
     """
     models = state.theta.shape[1]
     theta, changed = np.empty((4, models)), np.empty(models, np.bool_)
     old, new = np.empty(4), np.empty(4)
     for move in range(kinds.size):
         k, gain, rescaling = first + move, 0.0, 1.0
+        if kinds[move] == HANDOVER:
+            k = _widest(state.theta)
         for j in range(models):
             changed[j] = j == k
             for row in range(4):
                 theta[row, j] = state.theta[row, j]
-        if kinds[move] == SWAP:
-            other = partners[move]
+        if kinds[move] >= SWAP:
+            other = (k + offsets[move]) % models
             changed[other] = True
             for one, two in ((k, other), (other, k)):
                 for row in range(4):

@@ -20,9 +20,9 @@ MOST_R_HAT = 1.05
 LEAST_ESS = 100
 _GOAL_R_HAT, _GOAL_ESS = 1.03, 200
 _WARM_UP = (60, 140)
-_MOST_DOUBLINGS = 4
-_MOST_WORK = 4e11  # Densities evaluated, beyond which chains are not lengthened unasked.
-_KIND_SHARES = (0.65, 0.2, 0.15)  # FRESH, WALK, SWAP
+_MOST_DOUBLINGS = 6
+_MOST_WORK = 1.5e10  # Densities evaluated, beyond which chains grow to four times at most.
+_KIND_SHARES = (0.58, 0.2, 0.1, 0.12)  # FRESH, WALK, SWAP, HANDOVER
 _POINTS_PER_CALL = 1 << 26  # Keeps a compiled call well under a second, for Ctrl-C.
 
 
@@ -31,7 +31,7 @@ class Joint(NamedTuple):
 
     centre: np.ndarray  # The flattened theta, with weights rather than their logarithms.
     colouring: np.ndarray  # (dimension, parameter)
-    whitening: np.ndarray  # (dimension, parameter)
+    whitening: np.ndarray | None  # (dimension, parameter); None makes it a random walk.
 
 
 class Tuning(NamedTuple):
@@ -69,7 +69,10 @@ def sample(
         run = functools.partial(_run_chain, target, tuning, joints, count, thin, label == "warm-up")
         done = scheduler.run(run, chains, workers=workers, progress=progress, label=label)
         chains, kept = [chain for chain, _ in done], np.stack([kept for _, kept in done])
-        tuning = _retune(target, tuning, kept[:, count // 4 :].reshape(-1, *mode.shape))
+        late = kept[:, count // 4 :].reshape(-1, *mode.shape)
+        tuning, centre = _retune(target, tuning, late), np.median(late, axis=0)
+        centre[WEIGHT] = special.softmax(centre[WEIGHT])
+        joints[0] = joints[0]._replace(centre=centre.ravel())
         return kept
 
     for count in _WARM_UP:
@@ -78,10 +81,11 @@ def sample(
     for thin in 2 ** np.arange(1, _MOST_DOUBLINGS + 1):
         work = float(thin) * draws * len(rngs) * target.points.residual.size
         short = unmixed(np.exp(kept[:, :, WEIGHT]), _GOAL_R_HAT, _GOAL_ESS)
-        if not short.any() or work > _MOST_WORK:
+        if not short.any() or (thin > 4 and work > _MOST_WORK):
             break
-        more = advance(draws - draws // 2, int(thin), "sampling further")
-        kept = np.concatenate([kept[:, 1::2], more], axis=1)
+        kept = kept[:, draws // 3 :: 2]  # Without the start, in case the warm-up was too short.
+        more = advance(draws - kept.shape[1], int(thin), "sampling further")
+        kept = np.concatenate([kept, more], axis=1)
     kept[:, :, WEIGHT] = special.softmax(kept[:, :, WEIGHT], axis=-1)
     return kept
 
@@ -131,10 +135,12 @@ def _joint_moves(target: Target, mode: np.ndarray, curvature: np.ndarray) -> lis
     sd = np.sqrt(np.einsum("ik,ij,jk->k", used, _covariance(curvature, used), used)[:models])
     firm = mode[WEIGHT] > 2.5 * sd
     firm[mode[WEIGHT].argmax()] = True
-    joints = []
-    for rows in [directions(firm)] + ([] if target.own_psi else [free[-1:]]):
-        colouring = np.linalg.cholesky(_covariance(curvature, rows)).T @ rows
-        joints.append(Joint(mode.ravel(), colouring, np.linalg.pinv(colouring, 1e-14).T))
+    rows = directions(firm)
+    colouring = np.linalg.cholesky(_covariance(curvature, rows)).T @ rows
+    joints = [Joint(mode.ravel(), colouring, np.linalg.pinv(colouring, 1e-14).T)]
+    if not target.own_psi:
+        reach = 3 * np.sqrt(_covariance(curvature, free[-1:]))
+        joints.append(Joint(mode.ravel(), reach * free[-1:], None))
     return joints
 
 
@@ -217,11 +223,11 @@ def log_gamma(
 def _random_moves(
     target: Target, tuning: Tuning, sweeps: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    """The kinds, partners, values and log uniforms that :func:`moves.sweep` takes."""
+    """The kinds, offsets, values and log uniforms that :func:`moves.sweep` takes."""
     priors, models = target.priors, tuning.prior_share.size
     size = sweeps, models
-    kinds = rng.choice(3, size, p=_KIND_SHARES)
-    partners = (np.arange(models) + rng.integers(1, models, size)) % models
+    kinds = rng.choice(4, size, p=_KIND_SHARES)
+    offsets = rng.integers(1, models, size)
     steps = np.einsum("kij,skj->ski", tuning.colouring, rng.standard_normal((*size, 4)))
     student = steps * np.sqrt(DEGREES / rng.chisquare(DEGREES, (*size, 1)))
     prior = rng.standard_normal((*size, 4))
@@ -234,9 +240,10 @@ def _random_moves(
     )
     from_prior = (rng.random(size) < tuning.prior_share)[..., None]
     fresh = np.where(from_prior, prior, tuning.proposals.centre + student)
-    walk = steps * rng.uniform(0.3, 1.3, (*size, 1))
+    # Short steps too: a covariance fitted across several modes is far too wide within one.
+    walk = steps * np.exp(rng.uniform(-2.5, 0.5, (*size, 1)))
     values = np.where((kinds == moves.FRESH)[..., None], fresh, walk)
-    return kinds, partners, np.ascontiguousarray(values), -rng.standard_exponential(size)
+    return kinds, offsets, np.ascontiguousarray(values), -rng.standard_exponential(size)
 
 
 def _run_chain(
@@ -266,14 +273,15 @@ def _run_chain(
         for first in range(0, models, stride):
             scheduler.checkpoint(sweep / (count * thin))
             own = (part[sweep % batch, first : first + stride] for part in random)
-            moves.sweep(target, state, tuning.proposals, *own, first)
+            moves.sweep(target, state, tuning.proposals, first, *own)
         if sweep % 8 == 0:  # Sum the mixture afresh, so that rounding errors cannot build up.
             moves.attempt(target, state, state.theta, none, 0.0, -math.inf)
         if sweep % 2 == 0:
             for j, joint in enumerate(joints):
                 accepted = _joint_move(target, state, joint, steps[j], chain.rng)
                 if adapt:
-                    steps[j] = min(1.0, steps[j] * math.exp(0.3 * (accepted - 0.3)))
+                    step = steps[j] * math.exp(0.3 * (accepted - 0.3))
+                    steps[j] = min(1.0, max(step, 0.5 / len(joint.colouring)))
         kept[sweep // thin] = state.theta
     return Chain(state.theta, chain.rng, steps), kept
 
@@ -284,15 +292,17 @@ def _joint_move(
     """A preconditioned Crank-Nicolson step; a ``step`` of 1 proposes from the approximation."""
     old = state.theta.copy()
     old[WEIGHT] = np.exp(old[WEIGHT])
-    before = joint.whitening @ (old.ravel() - joint.centre)
-    after = math.sqrt(1 - step**2) * before + step * rng.standard_normal(before.size)
-    shift = ((after - before) @ joint.colouring).reshape(old.shape)
+    jump, gain = step * rng.standard_normal(len(joint.colouring)), 0.0
+    if joint.whitening is not None:
+        before = joint.whitening @ (old.ravel() - joint.centre)
+        after = math.sqrt(1 - step**2) * before + jump
+        jump, gain = after - before, 0.5 * (after @ after - before @ before)
+    shift = (jump @ joint.colouring).reshape(old.shape)
     new, moved = old + shift, shift[WEIGHT] != 0
     if np.any(new[WEIGHT, moved] <= 0):
         return False
     new[WEIGHT] = np.log(new[WEIGHT], out=state.theta[WEIGHT].copy(), where=moved)
-    gain = _log_prior(target, new) - _log_prior(target, state.theta)
-    gain += 0.5 * (after @ after - before @ before)
+    gain += _log_prior(target, new) - _log_prior(target, state.theta)
     threshold = -rng.standard_exponential() - gain
     return moves.attempt(target, state, new, shift.any(axis=0), 0.0, threshold)
 

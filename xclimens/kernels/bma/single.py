@@ -20,7 +20,7 @@ _MOST_ITERATIONS = 60
 
 
 class Training(NamedTuple):
-    """The data. Points where ``obs`` is NaN are unused; the models are finite at all others."""
+    """The data, in float64. Points where ``obs`` is NaN are unused; at all others no model is."""
 
     obs: np.ndarray  # (time, place)
     models: np.ndarray  # (model, time, place)
@@ -94,7 +94,7 @@ class Design:
 def regression(design: Design, model: np.ndarray, slope: float | None) -> Regression:
     """Set up the regression of the observations on ``model``; a ``slope`` of None is fitted."""
     observed = design.mask.observed
-    y, z = model[observed].astype(float), design.obs[observed].astype(float)
+    y, z = model[observed], design.obs[observed]
     centre, level = y.mean(), z.mean()
     y -= centre
     z -= level
@@ -125,7 +125,9 @@ def fit_single(
     shift, psi = _least_squares(reduced, rho)
     slope = line.slope + shift[1:].sum()
     intercept = line.level + shift[0] - slope * line.centre
-    return Single(intercept, slope, psi, rho * psi, *ranges[:2], top, independent, converged)
+    return Single(
+        intercept, slope, psi, rho * psi, ranges[0], ranges[1], top, independent, converged
+    )
 
 
 def _search(
@@ -180,11 +182,12 @@ def delta_variance(design: Design, single: Single) -> np.ndarray:
     return np.outer(single.kappa * in_time, in_space)
 
 
-def variance_of_mean(design: Design, single: Single) -> float:
-    """The prior variance of delta's mean over the observed points."""
+def variance_of_sum(design: Design, single: Single, weights: np.ndarray) -> float:
+    """The prior variance of a sum of delta with these ``weights`` on the observed points."""
     if design.lattice is None:
         return 0.0
     in_time, in_space = design.in_time(single.time_range), design.in_space(single.space_range)
-    share = design.mask.observed[None] / design.mask.count
-    projected = likelihood.project(share, in_time.values, in_space.values)
+    field = np.zeros((1, *design.obs.shape))
+    field[0, design.mask.observed] = weights
+    projected = likelihood.project(field, in_time.values, in_space.values)
     return float(single.kappa * np.square(projected).sum())

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from xclimens.errors import ConvergenceWarning, listing, warn
-from xclimens.kernels.bma.fit import Fit
 from xclimens.kernels.bma.sampler import LEAST_ESS, MOST_R_HAT, NOTABLE_WEIGHT
 from xclimens.kernels.bma.single import Training
 from xclimens.methods.bma.recipe import Recipe
@@ -38,41 +37,35 @@ def refuse_degenerate(data: Training, names: np.ndarray, slope: float | str) -> 
             )
 
 
-def converged(fit: Fit, estimates: xr.Dataset) -> bool:
-    """Whether both stages' optimisers and the chains did."""
-    return fit.optimised and not _unmixed(estimates).any()
-
-
 def report(fit: xr.Dataset, dim: str, recipe: Recipe) -> None:
     """Warn, once each, of a fit that has not converged and of slopes that have collapsed."""
-    unmixed = _unmixed(fit)
-    if unmixed.any():
-        names = fit[dim].values[unmixed.any([d for d in unmixed.dims if d != dim]).values]
-        r_hat, ess = fit["r_hat"].where(unmixed).max(), fit["ess_bulk"].where(unmixed).min()
-        warn(
-            f"The chains have not converged for the weights of {listing(names)}: R-hat reaches "
-            f"{float(r_hat):.2f} (limit {MOST_R_HAT}) and ESS falls to {float(ess):.0f} (limit "
-            f"{LEAST_ESS}). Raise draws, or drop models that nearly duplicate others.",
-            ConvergenceWarning,
-        )
-    elif not fit["converged"].all():
-        warn(
-            "An optimiser stopped at its limit of iterations, so the estimates may be off. Try "
-            "equal_variance=True or fewer knots.",
-            ConvergenceWarning,
-        )
+    if not fit["converged"].values.all():
+        warn(_why_not_converged(fit, dim), ConvergenceWarning)
     if recipe.slope == "fit":
-        typical = min(fit["slope"].median(dim).min(), (fit["slope"] * fit["weight"]).sum(dim).min())
+        slope, weight = fit["slope"].values, fit["weight"].values  # Models come last.
+        typical = min(np.nanmedian(slope, axis=-1).min(), np.nansum(slope * weight, axis=-1).min())
         if typical < _COLLAPSED_SLOPE:
             warn(
-                f"The fitted slopes have collapsed to about {float(typical):.2f}, as they do when "
-                "the models' weather is unrelated to the observed. A projection would keep only "
-                "that share of the models' change. For free-running models use slope=1.0."
+                f"The fitted slopes have collapsed to about {typical:.2f}, as they do when the "
+                "models' weather is unrelated to the observed. A projection then loses much of "
+                "the models' change. For free-running models use slope=1.0."
             )
 
 
-def _unmixed(fit: xr.Dataset) -> xr.DataArray:
-    notable = fit["weight"] > NOTABLE_WEIGHT
-    if "r_hat" not in fit:
-        return xr.zeros_like(notable)
-    return notable & ((fit["r_hat"] > MOST_R_HAT) | (fit["ess_bulk"] < LEAST_ESS))
+def _why_not_converged(fit: xr.Dataset, dim: str) -> str:
+    if "r_hat" in fit:
+        short = (fit["r_hat"] > MOST_R_HAT) | (fit["ess_bulk"] < LEAST_ESS)
+        short &= fit["weight"] > NOTABLE_WEIGHT
+        if short.any():
+            names = fit[dim].values[short.any([d for d in short.dims if d != dim]).values]
+            r_hat, ess = fit["r_hat"].where(short).max(), fit["ess_bulk"].where(short).min()
+            return (
+                f"The chains have not converged for the weights of {listing(names)}: R-hat reaches "
+                f"{float(r_hat):.2f} (limit {MOST_R_HAT}) and ESS falls to {float(ess):.0f} (limit "
+                f"{LEAST_ESS}). Raise draws. If the posterior has several modes, as when errors "
+                "are far from normal, inference='ml' gives one answer."
+            )
+    return (
+        "An optimiser stopped at its limit of iterations, so the estimates may be off. Try "
+        "equal_variance=True or fewer knots."
+    )

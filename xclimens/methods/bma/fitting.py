@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -153,7 +154,7 @@ def bma(
     fit = result.over_loops(loops, fields, lambda at: job.fit(fields.isel(at)))
     checks.report(fit, models.models, recipe)
 
-    fit = result.described(fit, models.units).assign_coords(result.knot_coordinates(lattice))
+    fit = fit.assign_coords(result.knot_coordinates(lattice))
     settings = {
         "variable": models.name,
         "model_dim": models.models,
@@ -191,24 +192,21 @@ class _Job(NamedTuple):
         fitted = self.recipe.fit(
             arranged.data, self.lattice, self.units, self.workers, self.progress
         )
-        fit = result.estimates(fitted, arranged, fields, self.lattice, self.recipe.slope == "fit")
-        fit["converged"] = checks.converged(fitted, fit)
+        free_slope = self.recipe.slope == "fit"
+        fit = result.estimates(fitted, arranged, fields, self.lattice, free_slope, self.units)
 
-        relative = self.difference or prepared.climatology is not None
-        fit["training_models"] = describe(
-            fields, "models as fitted", self.units, difference=relative
-        )
-        fit["training_obs"] = describe(
-            obs, "observations as fitted", self.units, difference=relative
-        )
-        if (normals := prepared.climatology) is not None:
-            normals = (
-                normals.squeeze(MONTH, drop=True) if clock and clock.step == "annual" else normals
-            )
-            fit["model_climatology"] = describe(
-                normals, "baseline mean of each model", self.units, difference=self.difference
-            )
-        return fit
+        normals = prepared.climatology
+        label = functools.partial(describe, units=self.units)
+        relative = self.difference or normals is not None
+        kept = {
+            "training_models": label(fields, "models as fitted", difference=relative),
+            "training_obs": label(obs, "observations as fitted", difference=relative),
+        }
+        if clock is not None and normals is not None:
+            normals = normals.squeeze(MONTH, drop=True) if clock.step == "annual" else normals
+            long_name = "baseline mean of each model"
+            kept["model_climatology"] = label(normals, long_name, difference=self.difference)
+        return fit.assign(kept)
 
 
 def _knot_counts(knots: Sequence[int] | None, spacetime: bool) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from xclimens.kernels.bma import kriging
 from xclimens.kernels.bma.fit import Draws, Fit
 from xclimens.kernels.bma.kriging import Delta, Line
 from xclimens.kernels.bma.lattice import Lattice
+from xclimens.kernels.bma.sampler import unmixed
 from xclimens.kernels.bma.single import Single, Training
 from xclimens.kernels.diagnostics import diagnose
 from xclimens.methods.bma.steps import Clock, locations
@@ -87,7 +89,12 @@ def arrange(fields: xr.DataArray, obs: xr.DataArray, used: np.ndarray) -> Arrang
 
 
 def estimates(
-    fit: Fit, arranged: Arranged, fields: xr.DataArray, lattice: Lattice | None, free_slope: bool
+    fit: Fit,
+    arranged: Arranged,
+    fields: xr.DataArray,
+    lattice: Lattice | None,
+    free_slope: bool,
+    units: str | None,
 ) -> xr.Dataset:
     """The parameters and their diagnostics, along the model dimension of ``fields``."""
     dim, size = str(fields.dims[0]), len(fields)
@@ -111,18 +118,25 @@ def estimates(
         for name, draws in zip(PARAMETERS, fit.draws, strict=True):
             table[f"{name}_mcse"], table[f"{name}_draws"] = _batch_error(draws), draws
 
-    result = xr.Dataset(coords={n: c for n, c in fields.coords.items() if c.dims == (dim,)})
+    variables = {
+        "left_out": xr.Variable(dim, ~np.isin(np.arange(size), arranged.models)),
+        "log_likelihood": xr.Variable((), fit.log_likelihood),
+        "likelihood_power": xr.Variable((), fit.power),
+        "n_points": xr.Variable((), points),
+        "converged": xr.Variable((), fit.optimised and not unmixed(fit.draws.weight).any()),
+    }
+    by_model = {}
     for name, values in table.items():
         full = np.full((*values.shape[:-1], size), 0.0 if name.startswith("weight") else np.nan)
         full[..., arranged.models] = values
-        result[name] = ("chain", "draw", dim)[-values.ndim :], full
-    result = result.assign(
-        left_out=(dim, ~np.isin(np.arange(size), arranged.models)),
-        log_likelihood=fit.log_likelihood,
-        likelihood_power=fit.power,
-        n_points=points,
-    )
-    return result.assign_coords({d: np.arange(n) for d, n in result.sizes.items() if d != dim})
+        by_model[name] = xr.Variable(("chain", "draw", dim)[-values.ndim :], full)
+    variables = by_model | variables
+    for name, variable in variables.items():
+        variable.attrs = _attributes(name, units)
+    coords: dict[Any, Any] = {n: c.variable for n, c in fields.coords.items() if c.dims == (dim,)}
+    if "r_hat" in table:
+        coords["chain"], coords["draw"] = map(np.arange, fit.draws.weight.shape[:2])
+    return xr.Dataset(variables, coords)
 
 
 def _batch_error(draws: np.ndarray) -> np.ndarray:
@@ -133,19 +147,15 @@ def _batch_error(draws: np.ndarray) -> np.ndarray:
     return (means - means[0]).std(axis=0, ddof=1) * math.sqrt(size / (chains * length))
 
 
-def described(result: xr.Dataset, units: str | None) -> xr.Dataset:
-    """``result`` with each of the estimates' long name and units."""
+@functools.cache
+def _attributes(name: str, units: str | None) -> Mapping[str, str]:
+    long_name, kind = _DESCRIPTIONS[name.removesuffix("_draws").removesuffix("_mcse")]
+    if name.endswith("_mcse"):
+        long_name = f"Monte Carlo standard error of the mean {long_name}"
     base = {1.0: "K", None: units}.get(one_kelvin(units), "degR")
     powers = {1: units, 2: base and (f"{base}2" if base.isalpha() else f"({base})^2")}
-    for name in map(str, list(result.data_vars)):
-        stem = name.removesuffix("_draws").removesuffix("_mcse")
-        if stem in _DESCRIPTIONS:
-            long_name, kind = _DESCRIPTIONS[stem]
-            if name.endswith("_mcse"):
-                long_name = f"Monte Carlo standard error of the mean {long_name}"
-            own = kind if isinstance(kind, str) else powers[kind]
-            result[name] = describe(result[name], long_name, own, difference=kind == 1)
-    return result
+    own = kind if isinstance(kind, str) else powers[kind]
+    return describe(xr.DataArray(), long_name, own, difference=kind == 1).attrs
 
 
 def knot_coordinates(lattice: Lattice | None) -> dict[str, xr.DataArray]:

@@ -199,7 +199,7 @@ def _spread_boxes(data: Training, count: int) -> list[tuple[float, ...]]:
     lon = (data.lon - middle + 180) % 360 - 180
     half = np.minimum(_BOX_DEGREES, np.array([np.ptp(data.lat), np.ptp(lon)]) / 3) / 2 + 1e-3
     fewest = max(1, min(_FEWEST_IN_BOX, data.lat.size // 4))
-    edges = []
+    edges: list[tuple[float, ...]] = []
     for i in range(count):
         wanted = np.quantile(data.lat, (i + 0.5) / count), np.quantile(lon, (0.3 + 0.382 * i) % 1)
         nearest = np.hypot(data.lat - wanted[0], lon - wanted[1]).argmin()

@@ -1,0 +1,151 @@
+"""What is predicted: new fields as anomalies or changes, at each time or over a period."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xclimens.ensemble.averages import climatology, mean_over
+from xclimens.ensemble.fields import Field
+from xclimens.ensemble.grids import match_cells
+from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, select
+from xclimens.ensemble.units import check_gap, convert, is_difference
+from xclimens.kernels.bma.kriging import Targets
+from xclimens.methods.bma.result import Stored
+from xclimens.methods.bma.steps import MONTH, STEP, Clock, least
+
+TARGET = "_target"
+
+
+class Request(NamedTuple):
+    """The arguments of ``predict``."""
+
+    period: PeriodLike | None
+    baseline: PeriodLike | None
+    over_time: bool
+    over_space: bool
+    workers: int
+    progress: bool | None
+
+
+def read_targets(
+    stored: Stored, field: Field, models: np.ndarray, request: Request
+) -> tuple[xr.DataArray, Targets, xr.Variable | None]:
+    """The models' values along ``TARGET``, the sums over time that they are, and their labels."""
+    clock = stored.clock
+    if field.time is None:
+        if request.period is not None or request.baseline is not None or request.over_time:
+            raise ValueError(
+                f"period, baseline and average='time' need a time axis; {field.name!r} has none."
+            )
+        if stored.timed and (stored.lattice is not None or stored.fit.attrs["anomalies"]):
+            raise ValueError(
+                f"The fit depends on time, and {field.name!r} has no time axis. Keep it, as in "
+                "sel(time=[...]), or choose the times with period=."
+            )
+        values = _in_units(stored, field, climatology(field, None), models)
+        return values.expand_dims(TARGET), Targets(np.zeros(1), sparse.csr_array([[1.0]])), None
+
+    steps = _in_units(stored, field, clock.read(field, request.period, "period"), models)
+    keys, labels = steps[STEP].values, None
+    weights = sparse.eye_array(keys.size, format="csr")
+    baseline = request.baseline
+    if baseline is not None:
+        before = _in_units(stored, field, clock.read(field, baseline, "baseline"), models)
+        ends = " to ".join(map(clock.label, before[STEP].values[[0, -1]]))
+        baseline = None if ends == stored.fit.attrs.get("baseline") else baseline
+    if baseline is not None:
+        steps = clock.anomalies(steps, clock.climatology(before))
+        keys, weights = _contrasts(clock, keys, before[STEP].values)
+    elif stored.fit.attrs["anomalies"]:
+        steps = clock.anomalies(steps, _normals(stored, field, steps, models))
+
+    if request.over_time:
+        lengths = clock.lengths(steps[STEP].values, field.time.calendar)
+        values = _mean_over_time(steps, lengths).expand_dims(TARGET)
+        weights = sparse.csr_array(lengths[None] / lengths.sum()) @ weights
+    elif field.time.step == clock.step:  # Nothing was averaged, so the user's own dates apply.
+        own = clock.keys(field)
+        kept = np.flatnonzero(np.isin(steps[STEP], own))
+        labels = field.data[field.time.dim].variable[np.isin(own, steps[STEP])]
+        values, weights = (
+            steps.isel({STEP: kept}).drop_vars(STEP).rename({STEP: TARGET}),
+            weights[kept],
+        )
+    else:
+        labels = xr.Variable("year", steps[STEP].values)
+        values = steps.drop_vars(STEP).rename({STEP: TARGET})
+    if not stored.timed:  # The errors of a climatology persist: they cancel in a change.
+        return values, Targets(np.zeros(1), sparse.csr_array(weights.sum(axis=1)[:, None])), labels
+    return values, Targets(clock.years(keys), weights), labels
+
+
+def _in_units(stored: Stored, field: Field, data: xr.DataArray, models: np.ndarray) -> xr.DataArray:
+    """``data`` in the fit's units, NaN for the models that the fit left out."""
+    attrs = {k: v for k, v in field.data.attrs.items() if k in ("units", "units_metadata")}
+    data = convert(data.drop_attrs(deep=False).assign_attrs(attrs), stored.units)
+    left_out = stored.fit["left_out"].values[models].astype(bool)
+    return data.where(xr.Variable(stored.dim, ~left_out)) if left_out.any() else data
+
+
+def _contrasts(clock: Clock, keys: np.ndarray, before: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Each step less the mean of its like in the baseline, as weights on the union of the steps."""
+    union = np.union1d(keys, before)
+
+    def picks(columns: np.ndarray, size: int) -> Any:
+        rows = np.arange(columns.size)
+        return sparse.csr_array((np.ones(rows.size), (rows, columns)), (rows.size, size))
+
+    groups = clock.groups(before)
+    share = 1 / np.maximum(np.bincount(groups, minlength=13), 1)
+    means = sparse.diags_array(share) @ picks(groups, 13).T
+    means = means @ picks(np.searchsorted(union, before), union.size)
+    own = picks(np.searchsorted(union, keys), union.size)
+    return union, sparse.csr_array(own - picks(clock.groups(keys), 13) @ means)
+
+
+def _normals(stored: Stored, field: Field, steps: xr.DataArray, models: np.ndarray) -> xr.DataArray:
+    """The means over the fit's baseline: the new fields' own, or else those that the fit kept."""
+    clock, label = stored.clock, stored.fit.attrs["baseline"]
+    baseline, own = slice(*label.split(" to ")), None
+    if _covers(field, baseline, clock):
+        before = _in_units(stored, field, clock.read(field, baseline, "baseline"), models)
+        own = clock.climatology(before)
+    kept = stored.fit["model_climatology"].isel({stored.dim: models})
+    kept = kept.expand_dims({MONTH: [0]}) if MONTH not in kept.dims else kept
+    try:
+        if is_difference(kept) != is_difference(field.data):
+            raise ValueError("One of the two is marked as anomalies, and the other is not.")
+        cells = steps.isel({STEP: 0}, drop=True).drop_vars(stored.dim, errors="ignore")
+        kept = match_cells(kept.drop_vars(stored.dim, errors="ignore"), cells, own=[MONTH])
+    except ValueError as error:
+        if own is not None:
+            return own
+        raise ValueError(
+            f"{field.name!r} does not cover the fit's baseline ({label}), and the climatology that "
+            f"the fit kept does not apply to it. Include the baseline years. ({error})"
+        ) from error
+    kept = kept.drop_vars([name for name in kept.coords if name != MONTH])
+    if own is not None and own.sizes[MONTH] == kept.sizes[MONTH]:
+        return own.fillna(kept)
+    if steps.chunks is None and kept.chunks is None and not (field.units and stored.units):
+        check_gap((mean_over(steps, STEP) - kept).values, None, field.name)
+    return kept
+
+
+def _covers(field: Field, period: PeriodLike, clock: Clock) -> bool:
+    assert field.time is not None
+    try:
+        select(field.time, period, clock.season)
+    except ValueError:
+        return False
+    return True
+
+
+def _mean_over_time(steps: xr.DataArray, lengths: np.ndarray) -> xr.DataArray:
+    weight = xr.Variable(STEP, lengths)
+    total = mean_over(steps * weight, STEP, least(lengths.size, MIN_COVERAGE))
+    return total if np.all(lengths == 1) else total / mean_over(steps * 0 + weight, STEP)
