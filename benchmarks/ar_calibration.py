@@ -93,11 +93,45 @@ def rejections(case: Case, pairs: int, shift: float = 0.0) -> dict[str, float]:
     return rates
 
 
+def iberia(splits: int) -> None:
+    """Print how often halves of one period's real winters are found to differ."""
+    tas = xclimens.datasets.load("iberia_daily").tas
+    winter = (tas.time.dt.year + (tas.time.dt.month == 12)).values
+    rng = np.random.default_rng(1982)
+
+    def found(years: np.ndarray, method: Any) -> np.ndarray:
+        odd, even = (tas[np.isin(winter, years[k::2])] for k in (0, 1))
+        with warnings.catch_warnings(action="ignore", category=xclimens.DataWarning):
+            return xclimens.ar_test(odd, control=even, method=method).significant.values
+
+    print("| Winters | Method | Odd against even | Random halves | Where `variance_ratio` > 1.4 |")
+    print("|---|---|--:|--:|--:|")
+    for first in (1983, 2081):
+        years = np.arange(first, first + 20)
+        with warnings.catch_warnings(action="ignore", category=xclimens.DataWarning):
+            high = xclimens.ar_fit(tas, period=(first, first + 19)).variance_ratio.values > 1.4
+        orders = [rng.permutation(years) for _ in range(splits)]
+        for method in ("calibrated", "chervin_schneider"):
+            halves = np.array([found(order, method) for order in orders])
+            error = halves.mean(axis=(1, 2)).std() / np.sqrt(splits)
+            print(
+                f'| {first}-{first + 19} | `"{method}"` | {found(years, method).mean():.0%} '
+                f"| {halves.mean():.1%} ± {100 * error:.1f} "
+                f"| {halves[:, high].mean():.1%} ({high.sum()} cells) |",
+                flush=True,
+            )
+
+
 def main() -> None:
     """Print both tables in Markdown."""
     parser = argparse.ArgumentParser()
     parser.add_argument("--quick", action="store_true", help="few pairs, to check that it runs")
-    pairs = 200 if parser.parse_args().quick else 20_000
+    parser.add_argument("--iberia", action="store_true", help="the table for real winters instead")
+    arguments = parser.parse_args()
+    if arguments.iberia:
+        iberia(10 if arguments.quick else 500)
+        return
+    pairs = 200 if arguments.quick else 20_000
     for title, cases, shift in (
         ("False alarms at a nominal 5%", AR1 + HARD + UNEVEN, 0),
         ("Power against a change of two standard errors", POWER, 2),

@@ -233,6 +233,8 @@ def test_iberian_winters(data_dir):
     oracle("rdata")
     tas = xclimens.datasets.load("iberia_daily").tas
     test = tas.ens.ar_test(baseline=(1983, 2002), future=(2081, 2100), fdr=True)
+    assert test.excess_variance.any()
+    assert not test.excess_variance.sel(lon=slice(-8, None)).any()  # Only over the Atlantic.
     past, future = tas.sel(time=slice("2002")), tas.sel(time=slice("2080", None))
     np.testing.assert_allclose(test.change, future.mean("time") - past.mean("time"), rtol=1e-12)
     assert (test.lower > 0).all()

@@ -12,7 +12,7 @@ from xclimens.kernels.ar.fit import Array
 from xclimens.kernels.ar.sample import Estimate
 
 #: The level at which seasonal means are said to vary more than the autoregression allows.
-EXCESS_LEVEL = 0.01
+EXCESS_LEVEL = 0.05
 
 
 class Difference(NamedTuple):
@@ -64,7 +64,7 @@ def excess_variance(*samples: Estimate) -> tuple[Array, NDArray[np.bool_]]:
         # Halved, to undo the doubling in the calibrated fit; finite, for the F distribution.
         lower = np.minimum(_satterthwaite(expected, [one.dof for one in samples]) / 2, 1e6)
     # Most cells are ruled out without the cost of a tail probability.
-    flagged = ratio > 1 + 2 * np.sqrt(2 / upper)
+    flagged = ratio > 1 + 1.5 * np.sqrt(2 / upper)
     flagged[flagged] = special.fdtrc(upper[flagged], lower[flagged], ratio[flagged]) < EXCESS_LEVEL
     return ratio, flagged
 

@@ -14,8 +14,7 @@ from xclimens.methods.ar_test.sampling import Sample
 
 #: The share of exact zeros from which a daily series is taken to be like precipitation.
 MANY_ZEROS = 0.1
-# The share of flagged cells that is worth a warning. Neighbours are flagged together, so chance
-# alone can flag several times EXCESS_LEVEL.
+# The share of flagged cells that is worth a warning.
 _NOTABLE_SHARE = 0.1
 
 
@@ -72,12 +71,13 @@ def _warn_of_excess(result: xr.Dataset) -> None:
     count, checked = int(result.excess_variance.values.sum()), int(result.variance_ratio.count())
     if count <= _NOTABLE_SHARE * checked:
         return
-    if special.bdtrc(count - 1, checked, EXCESS_LEVEL) > 1.01 * EXCESS_LEVEL:
+    if count < checked and special.bdtrc(count - 1, checked, EXCESS_LEVEL) > 0.01:
         return
     ratio = float(result.variance_ratio.where(result.excess_variance).median())
     warn(
         f"In {count} of {checked} series, seasonal means vary more from year to year than the "
         f"autoregression explains (typically {ratio:.1f} times the variance; see variance_ratio), "
-        "so standard errors and p-values are too small. If the cause is a trend, use detrend=True. "
-        "Otherwise work on yearly means of the season, or test with method='chervin_schneider'."
+        "so their standard errors and p-values are too small. If the cause is a trend, use "
+        "detrend=True. Otherwise work on yearly means of the season, or test with "
+        "method='chervin_schneider'."
     )

@@ -162,7 +162,8 @@ class _Graph:
         for column, extra in zip(self.columns, extras, strict=True):
             results = []
             for member, batch in itertools.product(self.members, _batches(work, _STREAM_BLOCKS)):
-                streams.append(stream := {})
+                stream: Stream = {}
+                streams.append(stream)
                 so_far: list[TaskRef] = []
                 for task, parts in batch:
                     pieces = self._pieces(stream, parts, member, column)
