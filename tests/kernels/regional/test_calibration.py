@@ -139,11 +139,14 @@ def calibrate_multivariate(replicates, b_lambda=SAMPLED, fixed_beta=NAN, fixed_c
     "variant",
     [
         {},
-        {"fixed_beta": 1.0, "fixed_theta": 2.0},
+        pytest.param({"fixed_beta": 1.0, "fixed_theta": 2.0}, marks=pytest.mark.slow),
         {"fixed_lambda": Gamma(2.0, 1.5)},
-        {"fixed_lambda": Gamma(2.0, 1.5), "fixed_beta": 0.0},
+        pytest.param({"fixed_lambda": Gamma(2.0, 1.5), "fixed_beta": 0.0}, marks=pytest.mark.slow),
         {"fixed_lambda": Gamma(2.0, 1.5), "dof": 4.0},
-        {"fixed_lambda": Gamma(2.0, 1.5), "dof": 2.0, "fixed_theta": 1.0},
+        pytest.param(
+            {"fixed_lambda": Gamma(2.0, 1.5), "dof": 2.0, "fixed_theta": 1.0},
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["smith", "smith fixed", "tebaldi", "tebaldi basic", "student", "student fixed theta"],
 )
@@ -151,11 +154,15 @@ def test_one_region_samplers_are_calibrated(variant):
     assert_calibrated(calibrate_univariate(1500, **variant))
 
 
-VARIANTS = [{}, {"b_lambda": Gamma(5.0, 2.0)}, {"fixed_beta": 1.0, "fixed_c": 3.0}]
-
-
-@pytest.mark.parametrize("variant", VARIANTS, ids=["tied", "free b", "fixed beta and c"])
-@pytest.mark.parametrize("replicates", [300, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("replicates", "variant"),
+    [
+        pytest.param(300, {}, id="short"),
+        pytest.param(2000, {}, id="tied", marks=pytest.mark.slow),
+        pytest.param(2000, {"b_lambda": Gamma(5.0, 2.0)}, id="free b", marks=pytest.mark.slow),
+        pytest.param(2000, {"fixed_beta": 1.0, "fixed_c": 3.0}, id="fixed", marks=pytest.mark.slow),
+    ],
+)
 def test_multivariate_sampler_is_calibrated(replicates, variant):
     assert_calibrated(calibrate_multivariate(replicates, **variant))
 

@@ -57,7 +57,10 @@ def from_the_priors(method, ensembles, models, regions):
 
 
 @pytest.mark.filterwarnings("ignore::xclimens.ConvergenceWarning")
-@pytest.mark.parametrize(("method", "regions"), [("univariate", 1), ("multivariate", 3)])
+@pytest.mark.parametrize(
+    ("method", "regions"),
+    [("univariate", 1), pytest.param("multivariate", 3, marks=pytest.mark.slow)],
+)
 def test_pits_are_uniform_on_data_from_the_model(method, regions):
     ds, priors = from_the_priors(method, 150, 6, regions)
     fit = ds.ens.gibbs(method=method, priors=priors, chains=1, draws=200, keep=(), seed=0)

@@ -108,7 +108,7 @@ def _pool(group: Cells, order: np.ndarray, settings: Settings) -> _Pool | None:
     if rows.size < FEWEST_CELLS:
         return None
     cells = group.at(rows)
-    columns, scale = order[cells.known.any(axis=0)[order]], cells.scale()
+    columns, scale = order[cells.known[:, order].any(axis=0)], cells.scale()
     x, y = ((means[:, columns] - cells.obs[:, None]) / scale for means in cells[:2])
     mu = given_observation(settings.normal("mu", scale, cells.obs), cells.obs_se / scale)
     return _Pool(rows, columns, cells, scale, pooled.gather(x, y, *mu))
@@ -171,15 +171,14 @@ def sample(
 
 
 def _store_chain(pool: _Pool, settings: Settings, chain: int, out: dict[str, np.ndarray]) -> _Sums:
-    sums = _Sums(
-        np.zeros_like(pool.data.x), *np.zeros((2, pool.rows.size)), np.empty(settings.run.draws)
-    )
+    phi, theta = np.zeros((2, pool.rows.size))
+    sums = _Sums(np.zeros_like(pool.data.x), phi, theta, np.empty(settings.run.draws))
     places = {"cell": pool.rows, "model": pool.columns}
     for span, segment in pool.chain(settings, chain, keep_eta="eta" in out):
         draws = segment.named()
         for name, target in out.items():
-            index = np.ix_(*(places[axis] for axis in _axes(name)[1:]))
-            target[(span, *index)] = in_data_units(name, draws[name], pool.scale, pool.cells.obs)
+            at: Any = (span, *np.ix_(*(places[axis] for axis in _axes(name)[1:])))
+            target[at] = in_data_units(name, draws[name], pool.scale, pool.cells.obs)
         sums.shares[:] += segment.shares
         sums.phi[:] += draws["phi"].sum(axis=0)
         sums.theta[:] += draws["theta"].sum(axis=0)
