@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from xclimens import scheduler
 from xclimens.ensemble.grids import find_lat_lon
+from xclimens.ensemble.metadata import with_attrs
 from xclimens.memory import check_fits
 
 _CHUNK_BYTES = 64e6
@@ -83,7 +84,7 @@ def map_cells(
     )
     named = zip(outputs, results if len(outputs) > 1 else [results], strict=True)
     return xr.Dataset(
-        {n: data.drop_attrs(deep=False).transpose(*outputs[n].sizes, ...) for n, data in named}
+        {n: with_attrs(data, {}).transpose(*outputs[n].sizes, ...) for n, data in named}
     )
 
 

@@ -14,6 +14,7 @@ import xarray as xr
 from xclimens.ensemble.averages import STEP_DAYS
 from xclimens.ensemble.grids import find_lat_lon
 from xclimens.ensemble.layout import Layout, align_members, check_cells, place, plan_layout
+from xclimens.ensemble.metadata import detached
 from xclimens.ensemble.regrid import GridLike, Target, is_gridded, reaches, read_target
 from xclimens.ensemble.runs import Runs, naming, open_runs, read_parts, shared_variables
 from xclimens.ensemble.timeline import (
@@ -110,10 +111,7 @@ def combine(runs: Runs, *, grid: GridLike | None = None) -> xr.Dataset:
             obs = obs.isel({_MODEL: 0}, drop=True).drop_vars(STEP_DAYS, errors="ignore")
             ensemble[name] = obs.rename({TIME: "time_obs"}) if TIME in obs.dims else obs
         ensemble = ensemble.assign_coords(_scalar_coords(opened, ensemble))
-    ensemble = ensemble.drop_encoding()
-    for coord in ensemble.coords.values():
-        coord.attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
-    return ensemble.assign_attrs(_shared_attrs(opened))
+    return detached(ensemble).assign_attrs(_shared_attrs(opened))
 
 
 def _ensemble(

@@ -30,7 +30,7 @@ from xclimens.ensemble.seasons import (
 from xclimens.ensemble.units import conversion, convert, is_difference
 from xclimens.errors import listing, warn
 from xclimens.kernels.ar import mean_standard_error
-from xclimens.results.attributes import describe, finish
+from xclimens.results.attributes import describe, finish, method_of
 
 _SETTINGS = ("variable", "baseline", "future", "season", "min_coverage")
 
@@ -99,6 +99,8 @@ def periods(
                 f"This Dataset already holds period means, so {listing(extra)} cannot apply. "
                 "Leave that out, or start again from the time series."
             )
+        if "xclimens_method" in ds.attrs:
+            method_of(ds)  # Refuses a newer format.
         models, means = _read_means(ds, model_dim)
         obs = "obs" if obs is None and "obs" in ds else obs
         obs_se = "obs_se" if obs_se is None and "obs_se" in ds else obs_se

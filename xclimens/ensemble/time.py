@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import datetime
 from dataclasses import dataclass
+from functools import lru_cache
+from operator import attrgetter
 from typing import Literal
 
 import cftime
@@ -79,7 +81,7 @@ def read_time(
         index = year
     else:
         calendar = getattr(stamps[0], "calendar", "proleptic_gregorian")
-        if stamps.dtype.kind == "O" and any(getattr(s, "calendar", "") != calendar for s in stamps):
+        if stamps.dtype.kind == "O" and {getattr(s, "calendar", "") for s in stamps} != {calendar}:
             raise ValueError(
                 f"The {dim!r} axis of {data.name!r} mixes calendars. Pass the runs, or a run's "
                 "parts, separately to xclimens.combine."
@@ -104,17 +106,20 @@ def month_start(year: np.ndarray, month: np.ndarray, calendar: str) -> np.ndarra
     """The day number of each month's first day; month 13 is the next January."""
     months = year * 12 + month - 1
     distinct, where = np.unique(months, return_inverse=True)
-    zero = {"has_year_zero": True} if distinct.size and distinct[0] < 12 else {}
-    starts = [
-        cftime.datetime(int(m // 12), int(m % 12) + 1, 1, calendar=calendar, **zero).toordinal()
-        for m in distinct
-    ]
+    starts = [_first_day(count, calendar) for count in distinct.tolist()]
     return np.array(starts, np.int64)[where].reshape(months.shape)
 
 
 def month_length(year: np.ndarray, month: np.ndarray, calendar: str) -> np.ndarray:
     """The days in each month of ``calendar``."""
     return month_start(year, month + 1, calendar) - month_start(year, month, calendar)
+
+
+@lru_cache(maxsize=65536)
+def _first_day(months: int, calendar: str) -> int:
+    year, month = divmod(months, 12)
+    zero = {"has_year_zero": True} if year < 1 else {}
+    return int(cftime.datetime(year, month + 1, 1, calendar=calendar, **zero).toordinal())
 
 
 def _holds_dates(values: np.ndarray) -> bool:
@@ -152,7 +157,10 @@ def _date_parts(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         count = months.astype(np.int64)
         day = (stamps.astype("datetime64[D]") - months).astype(np.int64) + 1
         return count // 12 + 1970, count % 12 + 1, day
-    year, month, day = np.array([(s.year, s.month, s.day) for s in stamps], np.int64).T
+    year, month, day = (
+        np.fromiter(map(attrgetter(part), stamps), np.int64, len(stamps))
+        for part in ("year", "month", "day")
+    )
     return year, month, day
 
 

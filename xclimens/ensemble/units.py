@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xclimens.ensemble.metadata import with_attrs
+
 
 class Conversion(NamedTuple):
     """``scale * value + offset``; a difference takes the scale alone."""
@@ -61,7 +63,7 @@ def convert(data: xr.DataArray, target: str | None, *, difference: bool = False)
         offset = 0.0
     attrs = {**data.attrs, **({} if target is None else {"units": target})}
     converted = data if (scale, offset) == (1, 0) else data.astype(np.float64) * scale + offset
-    return converted.drop_attrs(deep=False).assign_attrs(attrs)
+    return with_attrs(converted, attrs)
 
 
 def check_gap(gap: np.ndarray, units: str | None, name: object) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xclimens._version import __version__
+from xclimens.ensemble.metadata import detached, with_attrs
 from xclimens.ensemble.units import one_kelvin
 
 FORMAT = 1
@@ -27,7 +28,7 @@ def describe(
     attrs = {"long_name": long_name, "units": units or ""}
     if difference and one_kelvin(units):
         attrs["units_metadata"] = "temperature: difference"
-    return data.drop_attrs(deep=False).assign_attrs(attrs)
+    return with_attrs(data, attrs)
 
 
 def finish(
@@ -45,10 +46,7 @@ def finish(
     stored = {name: _attribute(value) for name, value in settings.items() if value is not None}
     call = f"xclimens {__version__}: {method}({', '.join(f'{k}={v!r}' for k, v in stored.items())})"
     earlier = str(source.attrs.get("history", "")) if source is not None else ""
-    # The encoding and bounds of the input's coordinates describe a file that this is not.
-    result = result.drop_encoding().copy()
-    for coord in result.coords.values():
-        coord.attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
+    result = detached(result)
     result.attrs = {
         "xclimens_method": method,
         "xclimens_format": FORMAT,
