@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import importlib
 import time
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -25,6 +26,11 @@ def best_time(function: Callable[[], object], repeat: int = 3) -> float:
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def rows_of(name: str, quick: bool) -> list[Row]:
+    """Run the benchmark module ``name``."""
+    return list(importlib.import_module(f"benchmarks.{name}").measure(quick))
 
 
 def main(measure: Callable[[bool], Iterable[Row]]) -> None:
