@@ -205,4 +205,4 @@ def test_identical_models_are_flagged(grid):
     twins = xr.concat([grid.tas, grid.tas[:1].assign_coords(model=["twin"])], "model")
     with pytest.warns(DataWarning, match="m0 and twin"):
         fit = fit_of(twins, obs=grid.tas_obs)
-    assert (fit.ens.summary().n_identical == 2).all()
+    assert (fit.ens.summary().n_duplicate == 2).all()

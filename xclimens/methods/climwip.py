@@ -143,7 +143,7 @@ def climwip(
         change=describe(mean, "weighted mean change", models.units, difference=True),
         model_change=describe(change, "change in each model", models.units, difference=True),
         left_out=means.left_out.copy(data=(means.left_out | change.notnull() & ~present).values),
-        identical=means["identical"],
+        duplicate=means["duplicate"],
     )
     settings = {
         **period_settings(means),
