@@ -18,6 +18,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
+from xclimens.kernels.bma.kriging import Line, Targets
+from xclimens.kernels.bma.single import Training
+
 LEAST_MODELS = 3
 LEAST_YEARS = 10
 # The period, in years, at which the smoother halves the ensemble mean. Faster variation is
@@ -76,6 +79,25 @@ def constrain(
     beta = 1 + departures @ gain
     variance = max(tau2 * (1 - gain @ signal), 0.0)
     return Constraint(beta[1:], float(beta[0]), math.sqrt(variance), math.sqrt(tau2))
+
+
+def widened(lines: list[Line], found: Constraint, data: Training, rows: np.ndarray) -> list[Line]:
+    """The ``lines`` of the models at ``rows``, with the uncertainty of the observed sensitivity.
+
+    The error in a model's own sensitivity is not added: it already scatters the components.
+    """
+    observed, result = np.isfinite(data.obs), []
+    for line, row in zip(lines, rows, strict=True):
+        # The intercept was fitted given the slope, so the line turns about the model's mean.
+        turn = found.shared_sd[row] * np.array([-data.models[row][observed].mean(), 1])
+        result.append(line._replace(covariance=line.covariance + np.outer(turn, turn)))
+    return result
+
+
+def persisting(targets: Targets, data: Training) -> Targets:
+    """The times at which to read delta, which outside the record keeps its value at the edge."""
+    times = data.times[np.isfinite(data.obs).any(axis=1)]
+    return targets._replace(times=targets.times.clip(times.min(), times.max()))
 
 
 def large_scale(
