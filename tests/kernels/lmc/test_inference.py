@@ -90,7 +90,7 @@ def quadrature(posterior):
         yy, y1, ones = ((p / variance).sum(-1) for p in (y * y, y * one, one * one))
         ones += MEAN_SD**-2
         likelihood = -0.5 * (np.log(variance).sum(-1) + np.log(ones) + yy - y1**2 / ones)
-        prior = np.log(a) - 0.5 * (a / LOADING_SD) ** 2 - 0.5 * (tau / NUGGET_SD) ** 2
+        prior = 2 * np.log(a) - 0.5 * (a / LOADING_SD) ** 2 - 0.5 * (tau / NUGGET_SD) ** 2
         log_density.append(likelihood + prior)
     weight = np.exp(log_density - np.max(log_density))
     grid = np.reshape(np.meshgrid(ranges, a, tau, indexing="ij"), (3, -1))
@@ -103,7 +103,7 @@ def as_columns(draws):
     return np.column_stack([ranges, loadings[:, 0, 0], np.sqrt(nugget[:, 0])])
 
 
-@pytest.mark.parametrize("nugget", ["none", "shared"])
+@pytest.mark.parametrize("nugget", ["none", pytest.param("shared", marks=pytest.mark.slow)])
 def test_chains_match_quadrature(nugget):
     posterior = one_model(nugget)
     target = normalise(posterior, find_mode(posterior))

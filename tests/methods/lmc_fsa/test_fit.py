@@ -59,7 +59,7 @@ def test_recovers_varying_correlations_and_prefers_them():
 def test_default_prior_does_not_stretch_the_ranges_as_a_fixed_one_does():
     options = {**QUICK, "loading_covariates": ["land", "noise"], "covariates": "land", "knots": 30}
     means = []
-    for seed in range(8):
+    for seed in range(24):  # The mean ratio then has a standard error of 0.05.
         ds = simulate(np.arange(-70.0, 71, 10), np.arange(0.0, 360, 15), seed)
         ds["noise"] = ds.land.copy(data=np.random.default_rng(seed).random(ds.land.shape))
         fits = [ds.ens.lmc_fsa(**options, priors=p) for p in (None, {"loading": 1000**0.5})]
@@ -101,6 +101,7 @@ def test_every_option_finds_the_related_pair(options):
     assert correlation[0, 1] > correlation[:2, 2].max() + 0.1
 
 
+@pytest.mark.slow
 def test_chains_converge_and_agree_with_laplace(ds):
     chains = quick(ds, covariates="land", inference="mcmc", draws=120, workers=2)
     assert chains.r_hat < 1.05

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xclimens import scheduler
-from xclimens.kernels.lmc.model import Likelihood
+from xclimens.kernels.lmc.model import Likelihood, Wanted
 from xclimens.kernels.lmc.posterior import Posterior, State
 from xclimens.kernels.lmc.triangular import Array
 
@@ -82,7 +82,7 @@ def _gradient_changes(posterior: Posterior, state: State, directions: Array) -> 
         length = _DIFFERENCE
         while not posterior.supports(state.point + 10 * length * direction):
             length /= 10
-        wanted = "all" if direction[: posterior.rank].any() else "loadings"
+        wanted: Wanted = "all" if direction[: posterior.rank].any() else "loadings"
         trial = posterior.evaluate(likelihood, state.point + length * direction, wanted)
         changes[index] = (state.gradient - trial.gradient) / length
     return changes

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy.special import ndtr
@@ -28,47 +29,54 @@ _NEGLIGIBLE = 5.0  # A fall in the log-posterior.
 _MATCHED = np.array([-1.5, 0.0, 1.5])  # The scores whose quantiles are matched.
 _NO_SKEW = np.array([0.0, 1.0, 0.0])
 
+_Feature: TypeAlias = Callable[[Array], tuple[Array, Array]]
+
 
 class _Bend:
-    """Skews the coordinates ``leaders``, and has the rest follow a ``feature`` of them.
+    """Takes out the straight line along which the rest follow ``leaders``, and puts back a curve.
 
-    ``feature`` returns its values and their slopes. Without skew, this is the identity to first
-    order at the mode.
+    The curve is a ``feature`` of the skewed leaders; that function returns values and slopes.
+    Without skew, the two steps undo each other to first order at the ``mode``.
     """
 
     def __init__(
-        self,
-        mode: Mode,
-        leaders: Array,
-        feature: Callable[[Array], tuple[Array, Array]],
-        skew: Array,
+        self, mode: Array, covariance: Array, leaders: Array, feature: _Feature, skew: Array
     ) -> None:
-        self._leaders, self._feature, self._skew = leaders, feature, skew[leaders].T
-        self._centre = mode.state.point[leaders]
-        among = mode.covariance[np.ix_(leaders, leaders)]
-        self._sd = np.sqrt(among.diagonal())
-        self._follow = np.linalg.solve(among, mode.covariance[leaders])
-        self._follow[:, leaders] = 0.0
+        self.leaders, self._feature, self._skew = leaders, feature, skew[leaders].T
+        self._centre = mode[leaders]
         self._level, self._slope = feature(self._centre)
+        among = covariance[np.ix_(leaders, leaders)]
+        self._sd = np.sqrt(among.diagonal())
+        self.ridges = covariance[leaders] / self._sd[:, None]
+        self._follow = np.linalg.solve(among, covariance[leaders])
+        self.conditional_covariance = covariance - covariance[:, leaders] @ self._follow
+        self._follow[:, leaders] = 0.0
 
-    def apply(self, point: Array) -> Array:
-        w, (a, b, c) = (point[self._leaders] - self._centre) / self._sd, self._skew
-        skewed = self._centre + self._sd * (a + b * w + c * np.hypot(1, w))
-        bent = (self._feature(skewed)[0] - self._level) / self._slope
-        moved = point + (bent - self._sd * w) @ self._follow
-        moved[self._leaders] = skewed
+    def take_out(self, point: Array) -> Array:
+        return point - (point[self.leaders] - self._centre) @ self._follow
+
+    def through_take_out(self, gradient: Array) -> None:
+        gradient[self.leaders] -= self._follow @ gradient
+
+    def _skewed(self, point: Array) -> tuple[Array, Array, Array]:
+        """The skewed leaders, with their first and second derivatives."""
+        w, (a, b, c) = (point[self.leaders] - self._centre) / self._sd, self._skew
+        root = np.hypot(1, w)
+        skewed = self._centre + self._sd * (a + b * w + c * root)
+        return skewed, b + c * w / root, c / (root**3 * self._sd)
+
+    def put_back(self, point: Array) -> Array:
+        skewed = self._skewed(point)[0]
+        moved = point + (self._feature(skewed)[0] - self._level) / self._slope @ self._follow
+        moved[self.leaders] = skewed
         return moved
 
-    def pull_back(self, point: Array, state: State) -> State:
-        """The log-density and its gradient at ``point``, from those at its image."""
-        w, (_, b, c) = (point[self._leaders] - self._centre) / self._sd, self._skew
-        stretch = b + c * w / np.hypot(1, w)
-        bend = self._feature(state.point[self._leaders])[1] / self._slope
-        gradient = state.gradient.copy()
-        gradient[self._leaders] *= stretch
-        gradient[self._leaders] += (bend * stretch - 1) * (self._follow @ state.gradient)
-        gradient[self._leaders] += c / (np.hypot(1, w) ** 3 * stretch * self._sd)
-        return State(point, state.value + np.log(stretch).sum(), gradient, state.regression)
+    def through_put_back(self, point: Array, gradient: Array) -> float:
+        """Carry ``gradient`` back, adding that of the log-Jacobian, which is returned."""
+        skewed, stretch, curvature = self._skewed(point)
+        gradient[self.leaders] += self._feature(skewed)[1] / self._slope * (self._follow @ gradient)
+        gradient[self.leaders] = gradient[self.leaders] * stretch + curvature / stretch
+        return float(np.log(stretch).sum())
 
 
 def _variance(log_sd: Array) -> tuple[Array, Array]:
@@ -79,36 +87,49 @@ def _variance(log_sd: Array) -> tuple[Array, Array]:
 class Normalised:
     """The posterior in coordinates in which it is nearly normal about ``mode``.
 
-    ``skew`` has a, b and c for each coordinate; only the ranges' and nuggets' are read.
+    The nuggets lead; then the ranges, given the nuggets. ``skew`` has a, b and c for each
+    coordinate, and only theirs are read.
     """
 
     def __init__(self, posterior: Posterior, mode: Mode, skew: Array) -> None:
         self.posterior, self.mode = posterior, mode
         self.root = np.linalg.cholesky(mode.covariance)
-        self._bends = [_Bend(mode, np.arange(posterior.rank), posterior.roughness, skew)]
-        if len(posterior.log_nuggets):
-            self._bends.append(_Bend(mode, posterior.log_nuggets, _variance, skew))
+        self.bends: list[_Bend] = []
+        covariance = mode.covariance
+        groups = (
+            (posterior.log_nuggets, _variance),
+            (np.arange(posterior.rank), posterior.roughness),
+        )
+        for leaders, feature in groups:
+            if len(leaders):
+                self.bends.append(_Bend(mode.state.point, covariance, leaders, feature, skew))
+                covariance = self.bends[-1].conditional_covariance
 
-    def _path(self, point: Array) -> list[Array]:
-        path = [point]
-        for bend in self._bends:
-            path.append(bend.apply(path[-1]))
-        return path
+    def _separated(self, point: Array) -> Array:
+        for bend in self.bends:
+            point = bend.take_out(point)
+        return point
 
     def original(self, point: Array) -> Array:
         """The posterior's own coordinates of a point."""
-        return self._path(point)[-1]
+        point = self._separated(point)
+        for bend in reversed(self.bends):
+            point = bend.put_back(point)
+        return point
 
     def evaluate(self, likelihood: Likelihood, point: Array, wanted: Wanted) -> State:
         """The log-posterior in these coordinates, and the part of its gradient that is wanted."""
         with np.errstate(all="ignore"):  # What overflows is outside the support.
-            *path, original = self._path(point)
-            state = self.posterior.evaluate(likelihood, original, wanted)
-            if state.regression is None:
-                return state._replace(point=point)
-            for bend, before in zip(self._bends[::-1], path[::-1], strict=True):
-                state = bend.pull_back(before, state)
-        return state
+            _, value, gradient, regression = self.posterior.evaluate(
+                likelihood, self.original(point), wanted
+            )
+        if regression is not None:
+            separated = self._separated(point)  # No bend moves leaders before their own turn.
+            for bend in self.bends:
+                value += bend.through_put_back(separated, gradient)
+            for bend in reversed(self.bends):
+                bend.through_take_out(gradient)
+        return State(point, value, gradient, regression)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A draw from the normal approximation, repeated until the diagonal of A is positive."""
@@ -122,10 +143,9 @@ class Normalised:
         )
 
 
-def _fit_skew(unskewed: Normalised, index: int) -> Array:
+def _fit_skew(unskewed: Normalised, direction: Array) -> Array:
     """One coordinate's a, b and c, from the posterior along that coordinate's ridge."""
     mode, likelihood = unskewed.mode, unskewed.posterior.likelihood()
-    direction = mode.covariance[index] / np.sqrt(mode.covariance[index, index])
     # Interpolate the signed root of twice the fall, which is a straight line for a normal.
     roots = {0.0: 0.0}
     for sign in (-1, 1):
@@ -154,8 +174,10 @@ def normalise(
 ) -> Normalised:
     """Measure the skew of each range and nugget, at about seven likelihoods each."""
     skew = np.tile(_NO_SKEW, (posterior.size, 1))
-    skewed = [*range(posterior.rank), *posterior.log_nuggets]
     with scheduler.single_threaded_blas():
-        fit = partial(_fit_skew, Normalised(posterior, mode, skew))
-        skew[skewed] = scheduler.run(fit, skewed, workers=workers, progress=progress, label="Skew")
+        unskewed = Normalised(posterior, mode, skew)
+        skewed = np.concatenate([bend.leaders for bend in unskewed.bends])
+        ridges = np.concatenate([bend.ridges for bend in unskewed.bends])
+        fit = partial(_fit_skew, unskewed)
+        skew[skewed] = scheduler.run(fit, ridges, workers=workers, progress=progress, label="Skew")
         return Normalised(posterior, mode, skew)

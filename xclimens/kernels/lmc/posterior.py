@@ -178,13 +178,16 @@ class Posterior:
         by_free = -free / sd**2
         if self.priors.fixed:
             ranges, by_z = self._ranges(point)
-            by_log_growth = 1 + np.bincount(self._factors, (1 - (free / sd) ** 2).sum(axis=1))
+            by_log_growth = 2 + np.bincount(self._factors, (1 - (free / sd) ** 2).sum(axis=1))
             gradient[: self.rank] += by_log_growth * self._growth(ranges)[1] * by_z
 
-        # The density vanishes with the diagonal of A, which keeps the mode off that boundary.
-        diagonal, design = self._diagonal(point), self.data.loading_design
-        value += np.log(diagonal / sd[self._rows == self._factors]).mean(axis=1).sum()
-        by_free[self._rows == self._factors] += (1 / diagonal) @ design / len(design)
+        # The density vanishes with the diagonal of A, which keeps the mode off that boundary. It
+        # takes the square, since the likelihood can grow as 1 / a at a location that is fitted
+        # exactly.
+        on_diagonal = self._rows == self._factors
+        least, slope = _log_soft_minimum(self._diagonal(point) / sd[on_diagonal])
+        value += 2 * least.sum()
+        by_free[on_diagonal] += 2 * slope @ self.data.loading_design / sd[on_diagonal]
         gradient[self._loadings] = by_free.ravel()
 
         ratio = self._nugget_entries(point) / self._nugget_sd
@@ -275,6 +278,14 @@ class Posterior:
         """The share of ``step`` that moves no range or nugget by more than a factor of a few."""
         logarithmic = np.concatenate([step[: self.rank], step[self.log_nuggets]])
         return 1.0 / max(1.0, float(np.abs(logarithmic).max()))
+
+
+def _log_soft_minimum(values: Array) -> tuple[Array, Array]:
+    """The logarithm of each row's power mean of order -8, and its gradient."""
+    least = values.min(axis=1)
+    powers = (least[:, None] / values) ** 8
+    slope = powers / (powers.sum(axis=1, keepdims=True) * values)
+    return np.log(least) - np.log(powers.mean(axis=1)) / 8, slope
 
 
 def regression_residuals(errors: Array, design: Array) -> Array:

@@ -79,7 +79,7 @@ def _hamiltonian_move(
     duration = rng.uniform(0.4, 0.7) * math.pi
     steps = min(math.ceil(duration / step), _MOST_STEPS)
     step = min(step, duration / steps)
-    momentum = rng.standard_normal(metric.root.shape[1])
+    momentum = rng.standard_normal(len(metric.root.T))
     energy = 0.5 * momentum @ momentum - state.value
     trial = state
     for _ in range(steps):

@@ -179,13 +179,12 @@ def lmc_fsa(
     error = _located(error, ds, axes, dim)
     cells = error.isel({dim: 0}, drop=True)
     given = {n: inputs.read_covariate(n, ds, cells).compute() for n in settings.all_covariates}
-    labelled = isinstance(blocks, str | xr.DataArray)
     maps = _Maps(
         error,
         places.positions(error, axes),
         given,
         inputs.read_knots(knots, geometry),
-        inputs.read_map("blocks", blocks, ds, cells) if labelled else check_count("blocks", blocks),
+        inputs.read_blocks(blocks, ds, cells),
         inputs.read_classes(classes, ds, cells, given),
     )
     space = {d: error.sizes[d] for d in places.dims_of(error, axes)}

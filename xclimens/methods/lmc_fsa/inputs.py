@@ -103,6 +103,15 @@ def read_knots(knots: Any, geometry: str) -> int | np.ndarray:
     return check_count("knots", knots)
 
 
+def read_blocks(
+    blocks: int | str | xr.DataArray, source: XarrayObject, cells: xr.DataArray
+) -> int | xr.DataArray:
+    """How many blocks to make, or each location's label."""
+    if isinstance(blocks, str | xr.DataArray):
+        return read_map("blocks", blocks, source, cells)
+    return check_count("blocks", blocks)
+
+
 def read_classes(
     classes: str | xr.DataArray | None,
     source: XarrayObject,
