@@ -1,0 +1,127 @@
+"""Which figures each result has, and which suits its dimensions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from xclimens.plot import chains, correlations, fields, projections, records, validation, weights
+from xclimens.plot.dimensions import cell_dims, time_dim
+from xclimens.plot.geometry import find_axes
+from xclimens.results.attributes import method_of
+from xclimens.results.distribution import headline
+
+_MOST_ROWS = 80  # As many labels as fit down a page.
+_MOST_MAPPED_MODELS = 6
+
+
+class Figures(NamedTuple):
+    """The function that draws each kind of figure, and the one that chooses among them."""
+
+    kinds: Mapping[str, Callable[..., Any]]
+    default: Callable[[xr.Dataset], str]
+
+
+def figures_of(fit: xr.Dataset) -> Figures:
+    method = method_of(fit)
+    if method.endswith("_summary"):
+        raise ValueError("This is a summary. Call .ens.plot() on the result that it came from.")
+    if method not in _FIGURES:
+        raise ValueError(f"plot applies to results of {', '.join(_FIGURES)}; this is {method!r}.")
+    return _FIGURES[method]
+
+
+def squeezed(fit: xr.Dataset) -> xr.Dataset:
+    """``fit`` without the looped dimensions that have one label, which need no selecting."""
+    if empty := [dim for dim, size in fit.sizes.items() if size == 0]:
+        raise ValueError(f"There is nothing to draw: the selection along {empty[0]!r} is empty.")
+    own = {"chain", "draw"}
+    if not method_of(fit).startswith("ar_"):
+        own.add(fit.attrs.get("model_dim"))
+    return fit.squeeze([dim for dim, size in fit.sizes.items() if size == 1 and dim not in own])
+
+
+def _by_shape(data: xr.DataArray, own: list[str], *, one: str, several: str) -> str:
+    """A map for a grid or for many stations, and otherwise the kind for one cell or for several."""
+    dims, axes = cell_dims(data, own), find_axes(data)
+    if axes and (len(axes.dims) > 1 or any(data.sizes[dim] > _MOST_ROWS for dim in axes.dims)):
+        return "map"
+    return several if dims else one
+
+
+def _projection(fit: xr.Dataset) -> str:
+    centre = headline(fit)
+    several = "intervals" if time_dim(centre) is None else "fan"
+    return _by_shape(centre, ["chain", "draw"], one="density", several=several)
+
+
+def _periods(fit: xr.Dataset) -> str:
+    return _by_shape(fit["present"], [fit.attrs["model_dim"]], one="scatter", several="models")
+
+
+def _ar_fit(fit: xr.Dataset) -> str:
+    return _by_shape(fit["se"], [], one="coefficients", several="intervals")
+
+
+def _ar_test(fit: xr.Dataset) -> str:
+    return _by_shape(fit["se"], [], one="intervals", several="intervals")
+
+
+def _held_out_models(fit: xr.Dataset) -> str:
+    return _by_shape(fit["pit"], [fit.attrs["model_dim"]], one="histogram", several="pit")
+
+
+def _lmc_fsa(fit: xr.Dataset) -> str:
+    dim, axes = fit.attrs["model_dim"], find_axes(fit["correlation"])
+    models = max(fit.sizes.get(dim, 1), fit.sizes.get(f"{dim}2", 1))
+    return "correlation" if axes and axes.dims and models <= _MOST_MAPPED_MODELS else "matrix"
+
+
+def _cokriged(fit: xr.Dataset) -> str:
+    return _by_shape(fit["sd"], [], one="intervals", several="intervals")
+
+
+_PROJECTION = {
+    "intervals": projections.intervals,
+    "density": projections.density,
+    "map": fields.any_map,
+    "fan": projections.fan,
+    "weights": weights.weights,
+}
+_AR = {"map": fields.plain_map, "order": fields.order_map, "se": fields.se_map}
+_PIT = {"pit": validation.pit_image, "histogram": validation.pit_histogram}
+_FIGURES = {
+    "periods": Figures(
+        {"models": records.models, "scatter": records.scatter, "map": fields.periods_map}, _periods
+    ),
+    "rea": Figures(_PROJECTION, _projection),
+    "gibbs": Figures({**_PROJECTION, "trace": chains.trace}, _projection),
+    "climwip": Figures(_PROJECTION, _projection),
+    "bma_prediction": Figures(_PROJECTION, _projection),
+    "gibbs_cross_validation": Figures({**_PIT, "map": fields.any_map}, _held_out_models),
+    "ar_fit": Figures(
+        {**_AR, "intervals": records.mean_intervals, "coefficients": records.coefficients}, _ar_fit
+    ),
+    "ar_test": Figures({**_AR, "intervals": records.change_intervals}, _ar_test),
+    "bma": Figures({"weights": weights.weights, "trace": chains.trace}, lambda fit: "weights"),
+    "bma_cross_validation": Figures(
+        {"coverage": validation.coverage, "calibration": validation.calibration},
+        lambda fit: "coverage",
+    ),
+    "lmc_fsa": Figures(
+        {
+            "correlation": correlations.maps,
+            "matrix": correlations.matrix,
+            "distance": correlations.distance,
+            "map": fields.plain_map,
+            "trace": chains.trace,
+        },
+        _lmc_fsa,
+    ),
+    "lmc_fsa_prediction": Figures(
+        {"map": fields.any_map, "intervals": correlations.cokriged_intervals}, _cokriged
+    ),
+    "evaluate": Figures({"skill": validation.skill, **_PIT}, lambda fit: "skill"),
+}
