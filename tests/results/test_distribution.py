@@ -87,3 +87,34 @@ def test_calls_work_on_one_cell_of_a_result(sampled, weighted):
 def test_errors_name_the_cause(weighted, call, message):
     with pytest.raises(ValueError, match=message):
         call(weighted)
+
+
+def test_stacked_draws_are_still_draws(sampled):
+    stacked = sampled.stack(sample=("chain", "draw"))
+    xr.testing.assert_allclose(stacked.ens.summary(), sampled.ens.summary())
+
+
+def test_a_result_that_has_lost_its_distribution_is_refused(sampled, weighted):
+    for part, lost in [
+        (sampled[["change"]], "`predictive`"),
+        (sampled.mean(("chain", "draw"), keep_attrs=True), "its draws"),
+        (weighted.isel(model=0), "`weight` or its 'model' axis"),
+        (weighted.rename(model="gcm"), "`weight` or its 'model' axis"),
+        (weighted.drop_vars("weight"), "`weight`"),
+    ]:
+        with pytest.raises(ValueError, match=f"has lost {lost}"):
+            part.ens.summary()
+    central = sampled[["change"]].ens.quantile(0.1, of="change")
+    xr.testing.assert_equal(central, sampled.ens.quantile(0.1, of="change"))
+
+
+def test_data_that_are_themselves_quantiles_can_be_summarised(weighted):
+    labelled = weighted.assign_coords(quantile=0.99)
+    xr.testing.assert_equal(
+        labelled.ens.summary(), weighted.ens.summary().assign_coords(quantile=0.99)
+    )
+    xr.testing.assert_equal(labelled.ens.quantile(0.5), weighted.ens.quantile(0.5))
+    several = weighted.rename(region="quantile")
+    np.testing.assert_array_equal(several.ens.summary().p50, weighted.ens.summary().p50)
+    with pytest.raises(ValueError, match="named 'quantile'; rename"):
+        several.ens.quantile(0.5)

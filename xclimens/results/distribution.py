@@ -19,6 +19,9 @@ from xclimens.results.attributes import describe, method_of
 
 Of = Literal["predictive", "change"]
 
+LEVEL = "_level"  # Not "quantile", which the user's data may have as a coordinate.
+_WHOLE = "Make the call on the whole result, and select from or reduce what it returns."
+
 
 class Distribution(NamedTuple):
     """A weighted mixture of normals along ``dims``; without ``sd``, of point masses."""
@@ -39,6 +42,12 @@ def headline(fit: xr.Dataset) -> xr.DataArray:
     return fit["change" if "change" in fit else "prediction"]
 
 
+def draw_dims(data: xr.DataArray) -> list[str]:
+    """The dimensions along which ``data`` has draws: chain and draw, or a stack of them."""
+    names = [name for name in ("chain", "draw") if name in data.dims or name in data.coords]
+    return list(dict.fromkeys(str(dim) for name in names for dim in data[name].dims))
+
+
 def find_distribution(fit: xr.Dataset, of: Of) -> Distribution | None:
     """The distribution that ``fit`` holds of what may happen, or of its central estimate."""
     check_option("of", of, ("predictive", "change"))
@@ -49,17 +58,21 @@ def find_distribution(fit: xr.Dataset, of: Of) -> Distribution | None:
         label = str(fit.attrs.get("predictive_label", "predictive distribution"))
         if "predictive" in fit:
             return _draws(fit["predictive"], label)
+        if fit.attrs.get("xclimens_method") == "gibbs":  # Its `change` is far too narrow to serve.
+            raise ValueError(f"This result has lost `predictive`. {_WHOLE}")
         if "component_mean" in fit:
             mean, weight = fit["component_mean"], fit.get("component_weight", fit.get("weight"))
             dims = str(mean.attrs["mixture_dims"]).split()
             return Distribution(mean, fit.get("component_sd"), weight, dims, label)
-        if "model_change" in fit and "draw" not in centre.dims:
+        if "model_change" in fit and not draw_dims(centre):
             mean, dims = fit["model_change"], [str(fit.attrs["model_dim"])]
+            if dims[0] not in mean.dims or "weight" not in fit:
+                raise ValueError(f"This result has lost `weight` or its {dims[0]!r} axis. {_WHOLE}")
             # One weight may serve all cells, so leave a model out where it is missing.
             return Distribution(mean, None, fit["weight"].where(mean.notnull(), 0), dims, label)
     label = "distribution of the central estimate"
     draws = fit.get(f"{centre.name}_draws", centre)
-    if "draw" in draws.dims:
+    if draw_dims(draws):
         return _draws(draws, label)
     if of == "change" and "change_se" in fit:
         return Distribution(centre, fit["change_se"], None, [], label)
@@ -94,10 +107,17 @@ def quantile(
     levels = np.array(q, float, ndmin=1)
     if levels.ndim != 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(f"q must be a probability from 0 to 1, or a list of them; got {q!r}.")
-    result = _apply(partial(kernels.quantile, q=levels), found, [], {"quantile": len(levels)})
-    result = result.assign_coords(quantile=levels)
+    if "quantile" in found.mean.dims:
+        raise ValueError("The result already has a dimension named 'quantile'; rename it.")
+    result = invert(found, levels).drop_vars("quantile", errors="ignore")
+    result = result.rename({LEVEL: "quantile"}).assign_coords(quantile=levels)
     result = _like(fit, result, f"quantile of the {found.label}", is_difference(headline(fit)))
     return result if np.ndim(q) else result.isel(quantile=0)
+
+
+def invert(found: Distribution, levels: np.ndarray) -> xr.DataArray:
+    """The quantiles of ``found``, along the dimension ``LEVEL``."""
+    return _apply(partial(kernels.quantile, q=levels), found, [], {LEVEL: len(levels)})
 
 
 def prob(
@@ -166,7 +186,9 @@ def crps(fit: xr.Dataset, truth: float | xr.DataArray, *, of: Of = "predictive")
 
 
 def _draws(draws: xr.DataArray, label: str) -> Distribution:
-    return Distribution(draws, None, None, [d for d in ("chain", "draw") if d in draws.dims], label)
+    if not (dims := draw_dims(draws)):
+        raise ValueError(f"This result has lost its draws. {_WHOLE}")
+    return Distribution(draws, None, None, dims, label)
 
 
 def _require(fit: xr.Dataset, of: Of) -> Distribution:
@@ -189,7 +211,8 @@ def _like(fit: xr.Dataset, result: xr.DataArray, long_name: str, difference: boo
 def _matched(value: object, name: str, fit: xr.Dataset, found: Distribution) -> xr.DataArray:
     if not isinstance(value, xr.DataArray):
         values = np.asarray(value)
-        if values.dtype.kind not in "iuf" or values.ndim > 1 or (values.ndim and name == "truth"):
+        most_dims = 0 if name == "truth" else 1
+        if values.dtype.kind not in "iuf" or values.ndim > most_dims or not values.size:
             raise ValueError(f"{name} must be a number or a labelled DataArray; got {value!r}.")
         return xr.DataArray(values.astype(float), coords={name: values} if values.ndim else None)
     centre = headline(fit)

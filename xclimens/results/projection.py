@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
 import xarray as xr
 
 from xclimens.ensemble.averages import mean_over
 from xclimens.ensemble.units import is_difference, units_of
 from xclimens.results.attributes import describe, finish_summary
-from xclimens.results.distribution import Of, find_distribution, headline, quantile
+from xclimens.results.distribution import LEVEL, Of, draw_dims, find_distribution, headline, invert
 
 _REPORTED = ("n_models", "r_hat", "ess_bulk", "converged")
 _COUNTED = {
@@ -21,8 +22,8 @@ def summary(fit: xr.Dataset, *, level: float) -> xr.Dataset:
     centre = headline(fit)
     name, units, difference = str(centre.name), units_of(centre), is_difference(centre)
     mean = centre
-    for dim in ("draw", "chain"):
-        mean = mean_over(mean, dim) if dim in mean.dims else mean
+    for dim in reversed(draw_dims(centre)):
+        mean = mean_over(mean, dim)
     table = {name: describe(mean, f"central estimate of the {name}", units, difference=difference)}
 
     tail = (1 - level) / 2
@@ -32,10 +33,12 @@ def summary(fit: xr.Dataset, *, level: float) -> xr.Dataset:
     }
     for of, levels in columns.items():
         if (found := find_distribution(fit, of)) is not None:
-            values = quantile(fit, list(levels.values()), of=of)
+            values = invert(found, np.array(list(levels.values())))
             for k, (column, q) in enumerate(levels.items()):
                 long_name = f"{100 * q:g}% point of the {found.label}"
-                table[column] = values.isel(quantile=k, drop=True).assign_attrs(long_name=long_name)
+                table[column] = describe(
+                    values[{LEVEL: k}], long_name, units, difference=difference
+                )
 
     for column in (*_REPORTED, *str(fit.attrs.get("summary_variables", "")).split()):
         if column in fit and set(fit[column].dims) <= set(mean.dims):
