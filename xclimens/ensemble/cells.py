@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 from xclimens import scheduler
 from xclimens.ensemble.grids import find_lat_lon
 from xclimens.ensemble.metadata import with_attrs
+from xclimens.errors import listing
 from xclimens.memory import check_fits
 
 _CHUNK_BYTES = 64e6
@@ -62,6 +63,7 @@ def map_cells(
     )
     scheduler.thread_count(workers)
     arrays = [data for data, _ in inputs]
+    _check_names(arrays, loop, outputs)
     lazy = any(data.chunks is not None for data in arrays)
     if lazy:
         chunks = _cell_chunks(arrays, loop, int(_CHUNK_BYTES / (cell_bytes + read_bytes)))
@@ -103,6 +105,16 @@ def cell_positions(cells: xr.DataArray) -> xr.DataArray:
             rank = np.argsort(labels.argsort())
         position = position * cells.sizes[dim] + xr.Variable((dim,), rank)
     return xr.DataArray(position.transpose(*cells.dims), coords=cells.coords)
+
+
+def _check_names(
+    arrays: Sequence[xr.DataArray], loop: Mapping[Hashable, int], outputs: Mapping[str, Output]
+) -> None:
+    """Refuse cells whose dimensions or coordinates are named like a part of the result."""
+    labels = {n for data in arrays for n, c in data.coords.items() if set(c.dims) <= set(loop)}
+    needed = {*outputs, *(dim for output in outputs.values() for dim in output.sizes)}
+    if taken := sorted(needed & {*labels, *loop}):
+        raise ValueError(f"The result needs the name {listing(taken)}: rename that in the input.")
 
 
 def _cell_chunks(

@@ -37,6 +37,10 @@ def test_bad_options(options, message):
 def test_a_dimension_named_like_the_results_is_refused():
     with pytest.raises(ValueError, match="needs the name draw"):
         simulate(draw=2).ens.gibbs()
+    with pytest.raises(ValueError, match="needs the name weight"):
+        simulate().assign_coords(weight=("region", [1, 2, 3])).ens.rea()
+    with pytest.raises(ValueError, match="needs the name test"):
+        simulate(5, test=1).ens.gibbs(seed=0).ens.cross_validate()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -151,3 +155,9 @@ def test_every_variable_is_described_and_reachable_as_an_attribute(method):
     assert [name for name in fit.variables if hasattr(xr.Dataset, name)] == []
     assert all(data.long_name and data.units for data in fit.values())
     assert fit.change.units_metadata == "temperature: difference"
+
+
+def test_warnings_round_coordinates():
+    ds = simulate(lon=1).assign_coords(lon=[320.09999999999997])
+    with pytest.warns(ConvergenceWarning, match=r"\(lon=320\.1\)"):
+        ds.ens.gibbs(draws=40, seed=0)

@@ -140,8 +140,16 @@ def places(flags: xr.DataArray) -> str:
         return "in the one cell"
     found = np.argwhere(flags.values)
     names = [
-        " ".join(f"{dim}={flags[dim].values[k]}" for dim, k in zip(flags.dims, at, strict=True))
+        " ".join(
+            f"{dim}={_label(flags[dim].values[k])}" for dim, k in zip(flags.dims, at, strict=True)
+        )
         for at in found[:5]
     ]
     more = ", ..." if len(found) > len(names) else ""
     return f"in {len(found)} of {flags.size} cells ({listing(names)}{more})"
+
+
+def _label(value: object) -> str:
+    if isinstance(value, tuple):  # A stacked dimension.
+        return f"({', '.join(map(_label, value))})"
+    return f"{value:g}" if isinstance(value, float | np.floating) else str(value)
