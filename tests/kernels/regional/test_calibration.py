@@ -140,9 +140,9 @@ def calibrate_multivariate(replicates, b_lambda=SAMPLED, fixed_beta=NAN, fixed_c
     [
         {},
         pytest.param({"fixed_beta": 1.0, "fixed_theta": 2.0}, marks=pytest.mark.slow),
-        {"fixed_lambda": Gamma(2.0, 1.5)},
+        pytest.param({"fixed_lambda": Gamma(2.0, 1.5)}, marks=pytest.mark.slow),
         pytest.param({"fixed_lambda": Gamma(2.0, 1.5), "fixed_beta": 0.0}, marks=pytest.mark.slow),
-        {"fixed_lambda": Gamma(2.0, 1.5), "dof": 4.0},
+        pytest.param({"fixed_lambda": Gamma(2.0, 1.5), "dof": 4.0}, marks=pytest.mark.slow),
         pytest.param(
             {"fixed_lambda": Gamma(2.0, 1.5), "dof": 2.0, "fixed_theta": 1.0},
             marks=pytest.mark.slow,
@@ -175,6 +175,7 @@ def theta_with_a_degree_of_freedom_too_many(stream, x, y, wy, state, prior):
     return gamma(stream, prior.shape + (x.size + 1) / 2) / (prior.rate + squares / 2)
 
 
+@pytest.mark.slow
 def test_calibration_catches_a_wrong_conditional(monkeypatch):
     sweep = univariate._advance.py_func
     scope = {**sweep.__globals__, "_draw_theta": theta_with_a_degree_of_freedom_too_many}
