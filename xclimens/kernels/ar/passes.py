@@ -15,6 +15,9 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import float64
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from xclimens.kernels.ar.fit import Array
@@ -56,6 +59,22 @@ class Steps(NamedTuple):
     closing: Index
     #: For each season, its year, counted from 0.
     year: Index
+
+
+@intrinsic
+def _plus_product(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
+    """``total + a * b``, in one instruction if the processor has it.
+
+    Fast-math flags would leave the compiler to fuse some loops and not others.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double = values[0].type
+        kind = ir.FunctionType(double, [double] * 3)
+        fused = builder.module.declare_intrinsic("llvm.fmuladd", [double], kind)
+        return builder.call(fused, [*values[1:], values[0]])
+
+    return float64(float64, float64, float64), generate
 
 
 @inline
@@ -227,7 +246,8 @@ def _advance(state: _State, e: float) -> _State:
     """Take in the residual ``e``: six sums of products, the season's sum, five past residuals."""
     c0, c1, c2, c3, c4, c5, season, e1, e2, e3, e4, e5 = state
     return (
-        c0 + e * e, c1 + e * e1, c2 + e * e2, c3 + e * e3, c4 + e * e4, c5 + e * e5,
+        _plus_product(c0, e, e), _plus_product(c1, e, e1), _plus_product(c2, e, e2),
+        _plus_product(c3, e, e3), _plus_product(c4, e, e4), _plus_product(c5, e, e5),
         season + e, e, e1, e2, e3, e4,
     )  # fmt: skip
 
@@ -236,11 +256,11 @@ def _advance(state: _State, e: float) -> _State:
 def _advance_five(
     state: _State, x: np.ndarray, rows: _Five, j: int, level: float, slope: float, time: _Five
 ) -> _State:
-    state = _advance(state, _at(x, rows[0], j) - level - slope * time[0])
-    state = _advance(state, _at(x, rows[1], j) - level - slope * time[1])
-    state = _advance(state, _at(x, rows[2], j) - level - slope * time[2])
-    state = _advance(state, _at(x, rows[3], j) - level - slope * time[3])
-    return _advance(state, _at(x, rows[4], j) - level - slope * time[4])
+    state = _advance(state, _plus_product(_at(x, rows[0], j) - level, -slope, time[0]))
+    state = _advance(state, _plus_product(_at(x, rows[1], j) - level, -slope, time[1]))
+    state = _advance(state, _plus_product(_at(x, rows[2], j) - level, -slope, time[2]))
+    state = _advance(state, _plus_product(_at(x, rows[3], j) - level, -slope, time[3]))
+    return _advance(state, _plus_product(_at(x, rows[4], j) - level, -slope, time[4]))
 
 
 @kernel
@@ -266,7 +286,8 @@ def complete_products(
             else:
                 row, time = offset[t], steps.time[t]
                 for j in range(cells):
-                    _store(w, j, _advance(_load(w, j), _at(x, row, j) - m[j] - slope[j] * time))
+                    e = _plus_product(_at(x, row, j) - m[j], -slope[j], time)
+                    _store(w, j, _advance(_load(w, j), e))
                 t += 1
         n = end - steps.edges[s]
         for j in range(cells):
@@ -306,7 +327,7 @@ def gappy_products(
             e, time, follows = past[t % lags], steps.time[t], steps.follows[t]
             for j in range(cells):
                 valid = row[j] == row[j]
-                residual = row[j] - m[j] - slope[j] * time
+                residual = _plus_product(row[j] - m[j], -slope[j], time)
                 e[j] = residual if valid else 0.0
                 run[j] = (run[j] * follows + 1) * valid
                 season[j] += e[j]
@@ -314,8 +335,8 @@ def gappy_products(
             for k in range(counted):
                 earlier, total, count = past[(t - k) % lags], partial[k], pairs[k]
                 for j in range(cells):
-                    product = e[j] * earlier[j]
-                    total[j] += product if run[j] > k else 0.0
+                    other = earlier[j]
+                    total[j] = _plus_product(total[j], e[j], other if run[j] > k else 0.0)
                     count[j] += run[j] > k
         for j in range(cells):
             if counted and n[j]:
