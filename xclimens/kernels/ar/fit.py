@@ -96,18 +96,20 @@ def fit_calibrated(
         # That implies half of these degrees of freedom. But (14) is convex in r, so it is too large
         # on average, which already does much of a t distribution's work.
         dof = np.where(p > 0, 4 * free / (2 + n * v), free - 1)
+        # Take out the rest of that excess while v is small enough for an expansion to hold.
+        # The two constants were set by simulation.
+        excess = 0.6 * np.maximum(r, 0) * v * np.exp(-3 * v)
+        variance = long_run_variance(r, noise) / (1 + excess)
+        # A covariance adds to the variance of the mean only as often as its pairs occur.
+        variance += np.where(p > 0, (linked / n - 1) * (variance - covariance[0]), 0)
+        variance *= n / free
         if run_length is not None and run_length < _SHORT_RUN:
+            # This treats the runs' means as the sample, which wastes a few longer runs.
             runs = n / run_length
-            variance = _run_variance(covariance, p, phi, run_length) * runs / (runs - removed.slow)
-            dof = np.maximum(dof, runs - removed.slow)
-        else:
-            # Take out the rest of that excess while v is small enough for an expansion to hold.
-            # The two constants were set by simulation.
-            excess = 0.6 * np.maximum(r, 0) * v * np.exp(-3 * v)
-            variance = long_run_variance(r, noise) / (1 + excess)
-            # A covariance adds to the variance of the mean only as often as its pairs occur.
-            variance += np.where(p > 0, (linked / n - 1) * (variance - covariance[0]), 0)
-            variance *= n / free
+            many = runs > max(run_length / 2, 2 * removed.slow)
+            exact = _run_variance(covariance, p, phi, run_length) * runs / (runs - removed.slow)
+            variance = np.where(many, exact, variance)
+            dof = np.where(many, np.maximum(dof, runs - removed.slow), dof)
         persistent = (dof < _FEWEST_DOF / 2) * 1.0
         fit = Fit(p, phi, noise * n / free, variance, np.maximum(dof, _FEWEST_DOF), persistent)
     return _only(free >= FEWEST_VALUES, fit)
