@@ -232,9 +232,10 @@ def test_summary_counts_cells_orders_and_agreement():
 def test_iberian_winters(data_dir):
     oracle("rdata")
     tas = xclimens.datasets.load("iberia_daily").tas
-    test = tas.ens.ar_test(baseline=(1983, 2002), future=(2081, 2100), fdr=True)
-    assert test.excess_variance.any()
-    assert not test.excess_variance.sel(lon=slice(-8, None)).any()  # Only over the Atlantic.
+    with pytest.warns(xclimens.DataWarning, match="seasonal means vary more"):
+        test = tas.ens.ar_test(baseline=(1983, 2002), future=(2081, 2100), fdr=True)
+    assert test.excess_variance.sel(lon=-10, method="nearest").mean() > 0.5  # The Atlantic.
+    assert not test.excess_variance.sel(lon=slice(-6, 0), lat=slice(37, 43)).any()  # Inland.
     past, future = tas.sel(time=slice("2002")), tas.sel(time=slice("2080", None))
     np.testing.assert_allclose(test.change, future.mean("time") - past.mean("time"), rtol=1e-12)
     assert (test.lower > 0).all()

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from xclimens.kernels.ar.fit import Array
@@ -47,10 +46,13 @@ def difference(baseline: Estimate, future: Estimate, method: str, alpha: float) 
     return Difference(change, se, dof, statistic, 2 * tail, critical * se)
 
 
-def excess_variance(*samples: Estimate) -> tuple[Array, NDArray[np.bool_]]:
-    """The variance from seasonal means over the autoregression's, and whether that exceeds chance.
+def excess_variance(*samples: Estimate) -> tuple[Array, Array]:
+    """The variance from seasonal means over the autoregression's, and the p-value of its excess.
 
-    A sample of one season has no spread, and is left out.
+    Both come from the same values, and the autoregression's is the more efficient, so the first is
+    as a part of a sum of squares is to the whole: their ratio is a scaled beta variable, and
+    narrower than an F. A sample of one season has no spread, and is left out. P-values far above
+    ``EXCESS_LEVEL`` are given as 1.
     """
     seen, expected = [], []
     for one in samples:
@@ -60,13 +62,18 @@ def excess_variance(*samples: Estimate) -> tuple[Array, NDArray[np.bool_]]:
     with np.errstate(all="ignore"):
         answered = np.isfinite(sum(one.mean for one in samples))
         ratio = np.where(answered, sum(seen) / sum(expected), np.nan)
-        upper = _satterthwaite(expected, [np.maximum(one.between_dof, 1) for one in samples])
-        # Halved, to undo the doubling in the calibrated fit; finite, for the F distribution.
-        lower = np.minimum(_satterthwaite(expected, [one.dof for one in samples]) / 2, 1e6)
+        part = _satterthwaite(expected, [np.maximum(one.between_dof, 1) for one in samples])
+        # Halved, to undo the doubling in the calibrated fit. The floor keeps the distribution's
+        # upper end, whole / part, from ruling out ratios that do occur.
+        whole = _satterthwaite(expected, [one.dof for one in samples]) / 2
+        whole = np.maximum(np.minimum(whole, 1e6), 4 * part)
     # Most cells are ruled out without the cost of a tail probability.
-    flagged = ratio > 1 + 1.5 * np.sqrt(2 / upper)
-    flagged[flagged] = special.fdtrc(upper[flagged], lower[flagged], ratio[flagged]) < EXCESS_LEVEL
-    return ratio, flagged
+    high = ratio > 1 + 1.3 * np.sqrt(2 / part)
+    part, whole = part[high], whole[high]
+    p_value = np.where(np.isnan(ratio), np.nan, 1.0)
+    rest = np.maximum(1 - ratio[high] * part / whole, 0)
+    p_value[high] = special.betainc((whole - part) / 2, part / 2, rest)
+    return ratio, p_value
 
 
 def benjamini_hochberg(p_value: Array) -> Array:

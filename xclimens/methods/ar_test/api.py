@@ -15,7 +15,12 @@ from xclimens.ensemble.grids import match_cells
 from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, SeasonLike, period_label
 from xclimens.ensemble.units import Conversion, check_gap, conversion, is_difference
 from xclimens.errors import check_count, check_number, check_option, listing
-from xclimens.kernels.ar.compare import benjamini_hochberg, difference, excess_variance
+from xclimens.kernels.ar.compare import (
+    EXCESS_LEVEL,
+    benjamini_hochberg,
+    difference,
+    excess_variance,
+)
 from xclimens.kernels.ar.sample import Estimate, Recipe
 from xclimens.methods.ar_test import diagnostics, labels
 from xclimens.methods.ar_test.sampling import PACKED, Sample, choose, estimates
@@ -344,6 +349,7 @@ def _check_comparable(before: Sample, after: Sample, *, same_months: bool) -> No
 
 
 def _outputs(names: tuple[str, ...]) -> dict[str, Output]:
+    names = (*names, labels.EXCESS_P)
     return {name: Output(dtype=bool if name in labels.FLAGS else np.float64) for name in names}
 
 
@@ -383,12 +389,13 @@ def _tested(
 
 
 def _diagnosed(*samples: Estimate) -> dict[str, np.ndarray]:
-    ratio, excess = excess_variance(*samples)
+    ratio, p_value = excess_variance(*samples)
     empty = np.array([one.n == 0 for one in samples])
     sparse = np.any([one.sparse > 0 for one in samples], axis=0)
     return {
         "variance_ratio": ratio,
-        "excess_variance": excess,
+        "excess_variance": p_value < EXCESS_LEVEL,
+        labels.EXCESS_P: p_value,
         "persistent": np.any([one.persistent > 0 for one in samples], axis=0),
         "many_zeros": np.any([one.zero_share > diagnostics.MANY_ZEROS for one in samples], axis=0),
         "left_out": sparse | (empty.any(axis=0) & ~empty.all(axis=0)),

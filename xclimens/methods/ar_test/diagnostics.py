@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import xarray as xr
-from scipy import special
 
 from xclimens.ensemble.screening import flag_identical, warn_left_out
 from xclimens.errors import warn
-from xclimens.kernels.ar.compare import EXCESS_LEVEL
+from xclimens.kernels.ar.compare import benjamini_hochberg
+from xclimens.methods.ar_test.labels import EXCESS_P
 from xclimens.methods.ar_test.sampling import Sample
 
 #: The share of exact zeros from which a daily series is taken to be like precipitation.
 MANY_ZEROS = 0.1
 # The share of flagged cells that is worth a warning.
 _NOTABLE_SHARE = 0.1
+# How often true autoregressions may be warned of for excess variance, and the share of a map that
+# must show it. Less would rest on tail probabilities too small to trust.
+_FALSE_WARNINGS = 0.01
+_EXCESS_SHARE = 0.01
 
 
 def screen(
@@ -23,6 +28,7 @@ def screen(
 ) -> xr.Dataset:
     """Complete the flags of ``result``, and warn of what they show if it is in memory."""
     field, answered = samples[-1].field, result[headline].notnull()
+    excess_p, result = result[EXCESS_P], result.drop_vars(EXCESS_P)
     daily = [sample for sample in samples if sample.time.step == "daily"]
     if not daily or method == "chervin_schneider":
         result["many_zeros"] = xr.zeros_like(result.many_zeros)
@@ -57,7 +63,7 @@ def screen(
             "standard error is very large and a real change may be missed (see persistent). If "
             "the cause is a trend, use detrend=True; otherwise use a longer record."
         )
-    _warn_of_excess(result)
+    _warn_of_excess(result, excess_p.values.ravel())
     return result
 
 
@@ -67,16 +73,15 @@ def _is_precipitation(data: xr.DataArray) -> bool:
     return named or "precipitation" in words or "rainfall" in words
 
 
-def _warn_of_excess(result: xr.Dataset) -> None:
-    count, checked = int(result.excess_variance.values.sum()), int(result.variance_ratio.count())
-    if count <= _NOTABLE_SHARE * checked:
-        return
-    if count < checked and special.bdtrc(count - 1, checked, EXCESS_LEVEL) > 0.01:
+def _warn_of_excess(result: xr.Dataset, p_value: np.ndarray) -> None:
+    # Unlike a count of flags, the false discovery rate holds when cells move together.
+    count, checked = int(result.excess_variance.values.sum()), np.isfinite(p_value).sum()
+    if np.sum(benjamini_hochberg(p_value) < _FALSE_WARNINGS) <= _EXCESS_SHARE * checked:
         return
     ratio = float(result.variance_ratio.where(result.excess_variance).median())
     warn(
         f"In {count} of {checked} series, seasonal means vary more from year to year than the "
-        f"autoregression explains (typically {ratio:.1f} times the variance; see variance_ratio), "
+        f"autoregression explains (typically {ratio:.1f} times the variance; see excess_variance), "
         "so their standard errors and p-values are too small. If the cause is a trend, use "
         "detrend=True. Otherwise work on yearly means of the season, or test with "
         "method='chervin_schneider'."

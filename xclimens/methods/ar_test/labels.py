@@ -25,6 +25,8 @@ TEST = (
     *("order_baseline", "order_future", "n_baseline", "n_future", *_DIAGNOSTICS),
 )
 FLAGS = ("significant", "excess_variance", "persistent", "many_zeros", "left_out")
+#: The p-value behind ``excess_variance``, which decides on the warning and is then dropped.
+EXCESS_P = "_excess_p_value"
 
 _DIFFERENCES = {
     "change": "future minus baseline mean",
