@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
 from tests.methods.ar_test.reference import labelled, red_noise
 from xclimens.kernels.ar import mean_standard_error
-from xclimens.kernels.ar.compare import difference
+from xclimens.kernels.ar.compare import critical_t, difference
 from xclimens.kernels.ar.fit import Lagged, Removed, fit_calibrated, long_run_variance
 from xclimens.kernels.ar.sample import Estimate
 
@@ -27,6 +27,12 @@ def test_the_papers_worked_example():
         for error in (-0.01, 0.01)
     ]
     assert ends[0] < 29.05 < ends[1]
+
+
+@pytest.mark.parametrize("alpha", [0.5, 0.05, 1e-10])
+def test_critical_values_are_those_of_t(alpha):
+    dof = np.r_[np.geomspace(1, 1e8, 200), 50, np.nan]
+    np.testing.assert_allclose(critical_t(dof, alpha), stats.t.isf(alpha / 2, dof), rtol=1e-9)
 
 
 @pytest.mark.parametrize("order", [None, 1, 2, 3])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from xclimens.kernels.ar.sample import Estimate
 
 #: The level at which seasonal means are said to vary more than the autoregression allows.
 EXCESS_LEVEL = 0.05
+# From here up, a t quantile is a polynomial of low degree in 1 / dof, to rounding error.
+_MANY_DOF = 50
 
 
 class Difference(NamedTuple):
@@ -42,8 +45,23 @@ def difference(baseline: Estimate, future: Estimate, method: str, alpha: float) 
     if method == "katz":
         tail, critical = special.ndtr(-np.abs(statistic)), -special.ndtri(alpha / 2)
     else:
-        tail, critical = special.stdtr(dof, -np.abs(statistic)), -special.stdtrit(dof, alpha / 2)
+        tail, critical = special.stdtr(dof, -np.abs(statistic)), critical_t(dof, alpha)
     return Difference(change, se, dof, statistic, 2 * tail, critical * se)
+
+
+def critical_t(dof: Array, alpha: float) -> Array:
+    """The two-sided critical value of t, interpolated where that is as good as inverting."""
+    few = dof < _MANY_DOF
+    critical = _critical_curve(alpha)(1 / np.maximum(dof, _MANY_DOF))
+    critical[few] = -special.stdtrit(dof[few], alpha / 2)
+    return critical
+
+
+@lru_cache
+def _critical_curve(alpha: float) -> np.polynomial.Chebyshev:
+    return np.polynomial.Chebyshev.interpolate(
+        lambda inverse: -special.stdtrit(1 / inverse, alpha / 2), 10, (0, 1 / _MANY_DOF)
+    )
 
 
 def excess_variance(*samples: Estimate) -> tuple[Array, Array]:

@@ -162,22 +162,20 @@ def _select(
 ) -> tuple[Array, Array, Array]:
     """The order of least BIC (6), its coefficients and its unbiased noise variance (7)."""
     n = pairs[0]
-    best = np.full_like(n, np.inf)
+    best, penalty = np.full_like(n, np.inf), np.log(n)
     chosen, noise = np.full_like(n, np.nan), np.full_like(n, np.nan)
     coefficient = np.full_like(covariance[1:], np.nan)
     for p, (phi, biased, definite) in enumerate(_recursion(covariance, n)):
         if p < lowest if order is None else p != order:
             continue
         unbiased = biased * n / (n - p - 1)
-        bic = n * np.log(unbiased) + (p + 1) * np.log(n)
+        bic = n * np.log(unbiased) + (p + 1) * penalty
         better = (bic < best) & (biased > 0) & (pairs[p] > p) & (definite | (order is not None))
-        best = np.where(better, bic, best)
-        chosen = np.where(better, p, chosen)
-        noise = np.where(better, unbiased, noise)
-        coefficient = np.where(better, phi, coefficient)
+        for kept, new in ((best, bic), (chosen, p), (noise, unbiased), (coefficient, phi)):
+            np.copyto(kept, new, where=better)
     return chosen, coefficient, noise
 
 
 def _only(keep: NDArray[np.bool_], fit: Fit) -> Fit:
     keep = keep & (fit.long_run_variance > 0) & np.isfinite(fit.long_run_variance + fit.order)
-    return Fit(*(np.where(keep, field, np.nan) for field in fit))
+    return fit if keep.all() else Fit(*(np.where(keep, field, np.nan) for field in fit))

@@ -204,8 +204,9 @@ def finish(centre: Centre, products: Products, record: Record, recipe: Recipe) -
         else:
             found = _from_lags(centre, sums, products.pairs, record, recipe)
     answered = np.isfinite(found.mean + found.variance)
-    masked = Estimate._make(np.where(answered, field, np.nan) for field in found)
-    return masked._replace(n=centre.n, sparse=centre.sparse.astype(np.float64))
+    if not answered.all():
+        found = Estimate._make(np.where(answered, field, np.nan) for field in found)
+    return found._replace(n=centre.n, sparse=centre.sparse.astype(np.float64))
 
 
 def _from_lags(

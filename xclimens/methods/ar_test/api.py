@@ -354,7 +354,7 @@ def _outputs(names: tuple[str, ...]) -> dict[str, Output]:
 
 
 def _fitted(packed: np.ndarray) -> dict[str, np.ndarray]:
-    one = Estimate.unpack(np.ascontiguousarray(packed.T))
+    one = Estimate.unpack(packed.T)
     return {
         "time_mean": one.mean,
         "se": np.sqrt(one.variance),
@@ -370,7 +370,7 @@ def _fitted(packed: np.ndarray) -> dict[str, np.ndarray]:
 def _tested(
     future: np.ndarray, baseline: np.ndarray, *, method: str, alpha: float, check: Any
 ) -> dict[str, np.ndarray]:
-    before, after = (Estimate.unpack(np.ascontiguousarray(p.T)) for p in (baseline, future))
+    before, after = (Estimate.unpack(p.T) for p in (baseline, future))
     found = difference(before, after, method, alpha)
     if check is not None:
         check(found.change)

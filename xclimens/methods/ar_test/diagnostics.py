@@ -76,7 +76,9 @@ def _is_precipitation(data: xr.DataArray) -> bool:
 def _warn_of_excess(result: xr.Dataset, p_value: np.ndarray) -> None:
     # Unlike a count of flags, the false discovery rate holds when cells move together.
     count, checked = int(result.excess_variance.values.sum()), np.isfinite(p_value).sum()
-    if np.sum(benjamini_hochberg(p_value) < _FALSE_WARNINGS) <= _EXCESS_SHARE * checked:
+    small = p_value[p_value < _FALSE_WARNINGS]
+    found = benjamini_hochberg(small) * checked < _FALSE_WARNINGS * len(small)
+    if found.sum() <= _EXCESS_SHARE * checked:
         return
     ratio = float(result.variance_ratio.where(result.excess_variance).median())
     warn(

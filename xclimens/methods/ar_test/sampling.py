@@ -218,8 +218,9 @@ def _in_memory(
     packed = np.empty((FIELDS + recipe.lags, *array.shape[2:]))
 
     def fit(window: tuple[slice, ...]) -> None:
-        target = packed[:, *window]
-        target[...] = estimate(source.read(window), record, recipe).pack().reshape(target.shape)
+        target, found = packed[:, *window], estimate(source.read(window), record, recipe)
+        for k, row in enumerate((*found[:FIELDS], *found.coefficient)):
+            target[k] = row.reshape(target.shape[1:])
 
     threads = scheduler.thread_count(workers)
     scheduler.run(fit, source.windows(threads), workers=threads, progress=progress, label="AR fits")
