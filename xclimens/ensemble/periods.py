@@ -19,7 +19,7 @@ from xclimens.ensemble.fields import (
     read_obs,
     read_spread,
 )
-from xclimens.ensemble.screening import check_obs_level, flag_identical, warn_left_out
+from xclimens.ensemble.screening import check_change, check_obs_level, flag_identical, warn_left_out
 from xclimens.ensemble.seasons import (
     MIN_COVERAGE,
     PeriodLike,
@@ -51,7 +51,8 @@ def periods(
 
     Months are weighted by their length in their own calendar and years equally. A year counts
     only if its season is complete, and December goes with the January that follows. Runs along
-    ``member`` or ``member_id`` are averaged. Chunked input gives a lazy result.
+    ``member`` or ``member_id`` are averaged year by year, so a run that covers only one period
+    counts in that one alone. Chunked input gives a lazy result.
 
     Parameters
     ----------
@@ -115,9 +116,13 @@ def periods(
         means = _average(models, baseline, future, season, min_coverage)
         labels = period_label(baseline), period_label(future), str(parse_season(season))
         settings = dict(zip(_SETTINGS, (models.name, *labels, min_coverage), strict=True))
-    means["duplicate"] = flag_identical([means.present, means.future], models.models)
+    means["future"] = check_change(
+        means.present, means.future, models.models, models.units
+    ).variable
+    means["duplicate"] = flag_identical([means.present, means.future], models.models).variable
     if has_obs(models, obs):
-        means.update(_observed(models, means.present, obs, obs_se, baseline, season, min_coverage))
+        observed = _observed(models, means.present, obs, obs_se, baseline, season, min_coverage)
+        means.update({name: data.variable for name, data in observed.items()})
 
     units, anomaly = models.units, is_difference(models.data)
     descriptions = {
@@ -130,7 +135,7 @@ def periods(
     }
     for name in list(means.data_vars):
         long_name, unit, difference = descriptions[str(name)]
-        means[name] = describe(means[name], long_name, unit, difference=difference)
+        means[name] = describe(means[name], long_name, unit, difference=difference).variable
     settings["model_dim"] = models.models
     return finish(means.transpose(models.models, ...), "periods", settings, source=ds)
 

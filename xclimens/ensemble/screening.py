@@ -13,9 +13,12 @@ import numpy as np
 import xarray as xr
 
 from xclimens.ensemble.cells import Output, map_cells
+from xclimens.ensemble.metadata import with_attrs
 from xclimens.ensemble.units import check_gap, one_kelvin
 from xclimens.errors import listing, warn
 from xclimens.kernels.means import mean_of_present
+
+_FALSE_ALARM = 1e-6
 
 
 def warn_left_out(left_out: xr.DataArray, model_dim: str, coverage: float) -> None:
@@ -92,6 +95,55 @@ def check_obs_level(
     )
 
 
+def check_change(
+    present: xr.DataArray, future: xr.DataArray, model_dim: str, units: str | None
+) -> xr.DataArray:
+    """Return ``future``, unless a model's temperature is on another scale than its ``present``."""
+    if not one_kelvin(units):
+        return future
+    return xr.apply_ufunc(
+        _check_change,
+        future,
+        present,
+        xr.Variable(model_dim, _names(present, model_dim)),
+        dask="parallelized",
+        output_dtypes=[float],
+        keep_attrs=True,
+    )
+
+
+def flag_distant_obs(means: xr.Dataset) -> xr.DataArray:
+    """Flag, and warn of, cells whose observation no spread of the models' baselines can explain.
+
+    That is outside the interval that would hold all but one in a million further models.
+    """
+    dim = means.attrs["model_dim"]
+    inputs = [(means.present, [dim]), (means.obs, []), (means.obs_se, [])]
+    flag = map_cells(_distant, inputs, {"flag": Output(dtype=bool)}, workers=1, progress=False).flag
+    if flag.chunks is None and flag.any():
+        warn(
+            f"The observations are far outside all the models' baselines {places(flag)}, so the "
+            "answer there is an extrapolation; see `obs_distant`. Check that they are absolute "
+            "values, not anomalies, with their true 'units' and for the same season and altitude."
+        )
+    return with_attrs(flag, {"long_name": "observation far outside the models", "units": "1"})
+
+
+def places(flags: xr.DataArray) -> str:
+    """Say where ``flags`` is true, for a message."""
+    if not flags.dims:
+        return "in the one cell"
+    found = np.argwhere(flags.values)
+    names = [
+        " ".join(
+            f"{dim}={_label(flags[dim].values[k])}" for dim, k in zip(flags.dims, at, strict=True)
+        )
+        for at in found[:5]
+    ]
+    more = ", ..." if len(found) > len(names) else ""
+    return f"in {len(found)} of {flags.size} cells ({listing(names)}{more})"
+
+
 def usable_models(means: xr.Dataset, least: int, *, spread: str = "obs_se") -> xr.DataArray:
     """Count each cell's models with both means, in a result of `periods`.
 
@@ -113,7 +165,7 @@ def usable_models(means: xr.Dataset, least: int, *, spread: str = "obs_se") -> x
     faults = {
         f"fewer than {least} models": ~enough & (count > 0),
         "no observations, or too few years of them": enough & ~observed,
-        f"no positive {spread}, as for a constant or very short record": (
+        f"no positive {spread}, as for a constant or very short record (pass {spread}=)": (
             enough & observed & ~(means[spread] > 0)
         ),
     }
@@ -127,6 +179,41 @@ def usable_models(means: xr.Dataset, least: int, *, spread: str = "obs_se") -> x
 
 def _by_model(data: xr.DataArray, model_dim: str) -> np.ndarray:
     return data.transpose(model_dim, ...).values.reshape(data.sizes[model_dim], -1)
+
+
+def _names(data: xr.DataArray, dim: str) -> np.ndarray:
+    return np.array([_label(value) for value in data[dim].values])
+
+
+def _label(value: object) -> str:
+    if isinstance(value, tuple):  # A stacked dimension.
+        return f"({', '.join(map(_label, value))})"
+    return f"{value:g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def _check_change(future: np.ndarray, present: np.ndarray, names: np.ndarray) -> np.ndarray:
+    in_celsius = np.abs(np.minimum(future, present)) < 70
+    wild = in_celsius & (np.abs(np.abs(future - present) - 273) < 30)
+    if wild.any():
+        raise ValueError(
+            "The future is about 273 from the baseline in "
+            f"{listing(np.unique(np.broadcast_to(names, wild.shape)[wild]))}: one seems to be in K "
+            "and the other in degC, or a change. Give both as absolute values with their true "
+            "'units'; xclimens.combine converts the parts of a run."
+        )
+    return future
+
+
+def _distant(present: np.ndarray, obs: np.ndarray, obs_se: np.ndarray) -> dict[str, np.ndarray]:
+    from scipy.special import stdtrit
+
+    count, centre = np.isfinite(present).sum(axis=1), mean_of_present(present)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        variance = np.nansum((present - centre[:, None]) ** 2, axis=1) / (count - 1)
+        sd = np.sqrt(variance * (1 + 1 / count) + obs_se**2)
+    sizes, at = np.unique(count, return_inverse=True)
+    limit = -stdtrit(sizes - 1.0, _FALSE_ALARM / 2)[at]
+    return {"flag": (variance > 0) & (np.abs(obs - centre) > limit * sd)}
 
 
 def _identical(*arrays: np.ndarray) -> dict[str, np.ndarray]:

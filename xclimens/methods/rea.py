@@ -9,7 +9,7 @@ import xarray as xr
 from xclimens.ensemble.cells import Output, map_cells
 from xclimens.ensemble.fields import ObsLike, XarrayObject
 from xclimens.ensemble.periods import period_settings, periods
-from xclimens.ensemble.screening import usable_models
+from xclimens.ensemble.screening import flag_distant_obs, usable_models
 from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, SeasonLike
 from xclimens.errors import ConvergenceWarning, check_number, check_option, warn
 from xclimens.kernels import rea as kernels
@@ -69,7 +69,7 @@ def rea(
         As for :func:`xclimens.periods`, whose result can be passed with no arguments.
     epsilon : float, DataArray or str, optional
         Natural variability: a smaller bias or distance earns no more credit. A plain number is
-        in the models' units. Default: ``obs_se``.
+        in the models' units. It takes the place of ``obs_se``, which is its default.
     m, n : float
         Exponents of the bias and of the convergence criterion.
     convergence : bool
@@ -111,7 +111,7 @@ def rea(
     )
     dim, units = means.attrs["model_dim"], means.present.attrs["units"]
     count = usable_models(means, kernels.LEAST_MODELS)
-    change = means.future - means.present
+    change, distant = means.future - means.present, flag_distant_obs(means)
     fit = map_cells(
         partial(kernels.rea, m=m, n=n, convergence=bool(convergence)),
         [(change, [dim]), (means.present - means.obs, [dim]), (means.obs_se, [])],
@@ -132,13 +132,14 @@ def rea(
             ConvergenceWarning,
         )
 
-    fit = fit.assign(model_change=change, epsilon=means.obs_se, n_models=count)
+    inputs = {"model_change": change, "epsilon": means.obs_se, "n_models": count}
+    inputs |= {"left_out": means.left_out, "duplicate": means.duplicate, "obs_distant": distant}
+    fit = fit.assign({name: data.variable for name, data in inputs.items()})
     differences = {"model_change": "change in each model", "epsilon": "natural variability"}
     for name, long_name in (_DIFFERENCES | differences).items():
-        fit[name] = describe(fit[name], long_name, units, difference=True)
+        fit[name] = describe(fit[name], long_name, units, difference=True).variable
     numbers = {"converged": "the iteration converged", "n_models": "models with both means"}
     for name, long_name in (_BY_MODEL | numbers).items():
-        fit[name] = describe(fit[name], long_name)
-    fit = fit.assign(left_out=means.left_out, duplicate=means.duplicate)
+        fit[name] = describe(fit[name], long_name).variable
     settings = {**period_settings(means), "m": m, "n": n, "convergence": convergence}
     return finish(fit, "rea", settings, references=_REFERENCES, source=means)

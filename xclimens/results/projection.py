@@ -10,7 +10,7 @@ from xclimens.ensemble.units import is_difference, units_of
 from xclimens.results.attributes import describe, finish_summary
 from xclimens.results.distribution import LEVEL, Of, draw_dims, find_distribution, headline, invert
 
-_REPORTED = ("n_models", "r_hat", "ess_bulk", "converged")
+_REPORTED = ("n_models", "r_hat", "ess_bulk", "converged", "obs_distant")
 _COUNTED = {
     "left_out": "models left out for covering too little of a period",
     "duplicate": "models with the same values as another",

@@ -118,6 +118,8 @@ def test_what_cannot_be_cross_validated_is_refused():
     fit = ds.ens.gibbs(method="multivariate", seed=0)
     with pytest.raises(ValueError, match="select afterwards"):
         fit.isel(region=[0, 1]).ens.cross_validate()
+    with pytest.raises(ValueError, match="select afterwards"):
+        fit.where(fit.region > 0).ens.cross_validate()
     with pytest.raises(ValueError, match="at least 4 models"):
         fit.isel(model=[0, 1, 2]).ens.cross_validate()
     with pytest.raises(ValueError, match="obs_se, which this result lacks"):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 from tests.methods.gibbs.ensembles import METHODS, rescaled, simulate
 from xclimens import ConvergenceWarning, DataWarning
@@ -161,3 +162,26 @@ def test_warnings_round_coordinates():
     ds = simulate(lon=1).assign_coords(lon=[320.09999999999997])
     with pytest.warns(ConvergenceWarning, match=r"\(lon=320\.1\)"):
         ds.ens.gibbs(draws=40, seed=0)
+
+
+@pytest.mark.parametrize("call", ["rea", "gibbs"])
+@pytest.mark.filterwarnings("ignore:The chains have not", "ignore:The priors", "ignore:The post")
+def test_an_observation_far_outside_the_models_warns(call):
+    ds = simulate(30)
+    spread = np.sqrt(ds.present.var("model", ddof=1) * (1 + 1 / 30) + ds.obs_se**2)
+    ds.obs[:] = ds.present.mean("model") + stats.t.isf(5e-7, 29) * spread * [0.99, -1.01, 0]
+    with pytest.warns(DataWarning, match=r"far outside.* 1 of 3 cells \(region=1\)"):
+        table = getattr(ds.ens, call)().ens.summary()
+    assert table.obs_distant.values.tolist() == [False, True, False]
+    lazy = getattr(ds.chunk(region=1).ens, call)().ens.summary()
+    xr.testing.assert_equal(lazy.obs_distant, table.obs_distant)
+
+
+def test_a_future_in_celsius_beside_a_baseline_in_kelvin_is_refused():
+    ds = simulate()
+    ds.future[4] -= 273.15
+    with pytest.raises(ValueError, match="273 from the baseline in M4: "):
+        ds.ens.periods()
+    lazy = ds.chunk(model=5).ens.periods()
+    with pytest.raises(ValueError, match="273 from the baseline in M4: "):
+        lazy.compute()

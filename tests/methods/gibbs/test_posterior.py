@@ -35,7 +35,9 @@ def test_quantiles_match_the_reference(name, options):
     assert (error.max(axis=1) < [0.15, 0.06, 0.06, 0.06, 0.15]).all()
 
 
-@pytest.mark.parametrize("method", ["univariate", "multivariate"])
+@pytest.mark.parametrize(
+    "method", ["univariate", pytest.param("multivariate", marks=pytest.mark.slow)]
+)
 def test_defaults_converge_on_cmip6(data_dir, method):
     ds = xclimens.datasets.load("cmip6_regions")
     fit = ds.ens.gibbs(baseline=(1961, 1990), future=(2070, 2099), method=method, seed=0)
@@ -151,3 +153,20 @@ def test_only_spatial_dimensions_are_pooled_by_default():
     both = ds.ens.gibbs(pool=["region", "scenario"], c=5, **options)
     assert both.alpha.dims == (*DRAWS, "model")
     assert (both.c == 5).all()
+
+
+@pytest.mark.filterwarnings("error::FutureWarning", "ignore::xclimens.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["univariate", "multivariate"])
+def test_stacked_dimensions_give_the_same_numbers(method):
+    ds = simulate(6, lat=2, lon=2)
+    stacked = ds.stack(cell=("lat", "lon")).rename(model="name").expand_dims(run=["r1"])
+    stacked = stacked.stack(model=("name", "run"))
+    stacked = stacked.assign(
+        {n: ds[n].stack(cell=("lat", "lon")).variable for n in ("obs", "obs_se")}
+    )
+    for call in (
+        lambda data: data.ens.rea(),
+        lambda data: data.ens.gibbs(method=method, draws=50, seed=0),
+        lambda data: data.ens.gibbs(method=method, draws=50, seed=0).ens.cross_validate(),
+    ):
+        xr.testing.assert_allclose(call(stacked).ens.summary().unstack(), call(ds).ens.summary())

@@ -69,7 +69,7 @@ class Cells(NamedTuple):
 
 def model_order(data: xr.Dataset) -> np.ndarray:
     """The models in the order of their names, so that their order in the input does not matter."""
-    return np.argsort(data[data.attrs["model_dim"]].values.astype(str), kind="stable")
+    return np.argsort([str(name) for name in data[data.attrs["model_dim"]].values], kind="stable")
 
 
 def in_data_units(name: str, draws: np.ndarray, scale: float, obs: np.ndarray) -> np.ndarray:

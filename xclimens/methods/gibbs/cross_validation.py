@@ -10,12 +10,13 @@ import xarray as xr
 
 from xclimens.ensemble.cells import Output, map_cells
 from xclimens.ensemble.periods import period_settings
+from xclimens.ensemble.screening import places
 from xclimens.errors import ConvergenceWarning, check_count, listing, warn
 from xclimens.kernels.regional import uniformity
 from xclimens.kernels.regional.model import FEWEST_MODELS
 from xclimens.methods.gibbs import cellwise, pooling
 from xclimens.methods.gibbs.cell import Cells
-from xclimens.methods.gibbs.result import REFERENCES, places
+from xclimens.methods.gibbs.result import REFERENCES
 from xclimens.methods.gibbs.settings import stored_settings
 from xclimens.results.attributes import Seed, describe, finish, finish_summary, resolve_seed
 from xclimens.scheduler import Workers
@@ -79,9 +80,10 @@ def cross_validate(
         _report(folds, dim)
 
     outputs = dict.fromkeys(_TESTS, Output({"test": len(uniformity.TESTS)}))
-    result = folds.assign(map_cells(_test, [(folds.pit, [dim])], outputs, workers=1))
+    tests = map_cells(_test, [(folds.pit, [dim])], outputs, workers=1)
+    result = folds.assign({name: data.variable for name, data in tests.items()})
     for name, long_name in (_BY_MODEL | _TESTS).items():
-        result[name] = describe(result[name], long_name)
+        result[name] = describe(result[name], long_name).variable
     result = result.assign_coords(test=list(uniformity.TESTS))
     recorded = {**period_settings(fit), **settings.attributes(), "pool": fit.attrs.get("pool")}
     return finish(result, "gibbs_cross_validation", recorded, references=REFERENCES, source=fit)
@@ -118,7 +120,8 @@ def _inputs(fit: xr.Dataset) -> xr.Dataset:
 def _whole_pool(fit: xr.Dataset) -> list[str]:
     """The pooled dimensions, refusing a selection from them: its refits would be another model."""
     pool: dict[str, int] = json.loads(fit.attrs["pool"])
-    if any(fit.sizes.get(dim) != size for dim, size in pool.items()):
+    masked = fit.cell_position.isnull().any()
+    if masked or any(fit.sizes.get(dim) != size for dim, size in pool.items()):
         raise ValueError(
             f"This fit pooled {pool}, and part of that has been selected away. Cross-validate the "
             "whole result, and select afterwards."

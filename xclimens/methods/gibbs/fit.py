@@ -11,7 +11,7 @@ import xarray as xr
 from xclimens.ensemble.cells import cell_positions
 from xclimens.ensemble.fields import ObsLike, XarrayObject
 from xclimens.ensemble.periods import period_settings, periods
-from xclimens.ensemble.screening import usable_models
+from xclimens.ensemble.screening import flag_distant_obs, usable_models
 from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, SeasonLike
 from xclimens.ensemble.units import one_kelvin, units_of
 from xclimens.errors import check_number, warn
@@ -106,15 +106,16 @@ def gibbs(
     Dataset
         ``change(chain, draw, ...)`` and ``predictive(chain, draw, ...)`` in the models' units;
         ``weight(model, ...)``; the kept parameters; ``r_hat``, ``ess_bulk``, ``converged``,
-        ``prior_share`` and ``collapsed`` for each cell; and the inputs. With chunked input it is
-        lazy, except for ``"multivariate"``.
+        ``prior_share``, ``collapsed`` and ``obs_distant`` for each cell; and the inputs. With
+        chunked input it is lazy, except for ``"multivariate"``.
 
     Warns
     -----
     ConvergenceWarning
         If ``change`` has an R-hat of 1.01 or more, or an effective sample size under 400.
     DataWarning
-        If the default priors outweigh the data, or the posterior collapses onto a few models.
+        If the default priors outweigh the data, the posterior collapses onto a few models, or the
+        observations are far outside the models.
 
     Examples
     --------
@@ -150,7 +151,8 @@ def gibbs(
     count = usable_models(means, FEWEST_MODELS)
     inputs = means.assign(
         prior_scale=prior_scale or one_kelvin(units_of(means.present)) or np.nan,
-        cell_position=cell_positions(count),
+        cell_position=cell_positions(count).variable,
+        obs_distant=flag_distant_obs(means).variable,
     )
     result.check_names(means, kept)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from xclimens.ensemble.screening import places
 from xclimens.errors import ConvergenceWarning, listing, warn
 from xclimens.methods.gibbs.cell import DIFFERENCES, LEVELS
 from xclimens.methods.gibbs.settings import Settings
@@ -76,22 +77,22 @@ def complete(
     """Add to the samplers' output its flags, its inputs and its descriptions."""
     mixed = fit.r_hat < _MOST_R_HAT if settings.run.chains > 1 else True
     fit = fit.assign(
-        converged=(fit.ess_bulk >= _LEAST_ESS) & mixed,
-        model_change=inputs.future - inputs.present,
-        n_models=count,
-        cell_position=inputs.cell_position,
+        converged=((fit.ess_bulk >= _LEAST_ESS) & mixed).variable,
+        model_change=(inputs.future - inputs.present).variable,
+        n_models=count.variable,
+        cell_position=inputs.cell_position.variable,
     )
     long_names = _LONG_NAMES
     if not settings.predicts:
-        fit["predictive"] = fit.change
+        fit["predictive"] = fit.change.variable
         long_names = {**long_names, "predictive": NO_PREDICTIVE}
     units = inputs.present.attrs["units"]
     for name in map(str, list(fit.data_vars)):
         difference = name in (*DIFFERENCES, "model_change", "prior_scale")
         unit = units if difference or name in LEVELS else "1"
-        fit[name] = describe(fit[name], long_names[name], unit, difference=difference)
-    carried = ("present", "future", "obs", "obs_se", "left_out", "duplicate")
-    return fit.assign({name: inputs[name] for name in carried}).assign_coords(
+        fit[name] = describe(fit[name], long_names[name], unit, difference=difference).variable
+    carried = ("present", "future", "obs", "obs_se", "left_out", "duplicate", "obs_distant")
+    return fit.assign({name: inputs[name].variable for name in carried}).assign_coords(
         chain=np.arange(settings.run.chains), draw=np.arange(settings.run.draws)
     )
 
@@ -132,24 +133,3 @@ def report(fit: xr.Dataset, offered: xr.DataArray, settings: Settings) -> None:
             f"{settings.run.draws}) or thin (now {settings.run.thin}).",
             ConvergenceWarning,
         )
-
-
-def places(flags: xr.DataArray) -> str:
-    """Say where ``flags`` is true, for a message."""
-    if not flags.dims:
-        return "in the one cell"
-    found = np.argwhere(flags.values)
-    names = [
-        " ".join(
-            f"{dim}={_label(flags[dim].values[k])}" for dim, k in zip(flags.dims, at, strict=True)
-        )
-        for at in found[:5]
-    ]
-    more = ", ..." if len(found) > len(names) else ""
-    return f"in {len(found)} of {flags.size} cells ({listing(names)}{more})"
-
-
-def _label(value: object) -> str:
-    if isinstance(value, tuple):  # A stacked dimension.
-        return f"({', '.join(map(_label, value))})"
-    return f"{value:g}" if isinstance(value, float | np.floating) else str(value)
