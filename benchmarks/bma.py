@@ -29,6 +29,7 @@ _SRFT_MODELS = ("CMCG", "ETA", "GASP", "GFS", "JMA", "NGPS", "TCWB", "UKMO")
 class Run(NamedTuple):
     points: int
     seconds: float
+    cpu_seconds: float
     least_ess: float
     gigabytes: float
 
@@ -49,13 +50,13 @@ def both_stages(resolution: float, models: int) -> Run:
     """Time one default fit, and read the peak memory of the whole process."""
     xclimens.bma(globe(45, 3), seed=0)
     ds = globe(resolution, models)
-    start = time.perf_counter()
+    start, cpu_start = time.perf_counter(), time.process_time()
     fit = xclimens.bma(ds, seed=0, workers=2)
-    seconds = time.perf_counter() - start
+    seconds = time.perf_counter() - start, time.process_time() - cpu_start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     least_ess = float(fit.ess_bulk.where(fit.weight > 0.01).min())
     return Run(
-        int(fit.n_points), seconds, least_ess, peak / (1e9 if sys.platform == "darwin" else 1e6)
+        int(fit.n_points), *seconds, least_ess, peak / (1e9 if sys.platform == "darwin" else 1e6)
     )
 
 
@@ -68,13 +69,14 @@ def _full_size(quick: bool) -> Iterator[Row]:
         runs.append(run)
         yield Row(
             f"bma, both stages: {models} models, {run.points:,} points, 252 knots, two threads",
-            f"{run.seconds:.1f} s, least ESS {run.least_ess:.0f}, {run.gigabytes:.1f} GB",
+            f"{run.seconds:.1f} s ({run.cpu_seconds:.0f} s of CPU), least ESS {run.least_ess:.0f}, "
+            f"{run.gigabytes:.1f} GB",
             "85 hours on the paper's computer" if resolution == 2 else "",
         )
     small, large = runs[-2:]
     growth = large.points / small.points
-    power = math.log(large.seconds / small.seconds, growth)
-    yield Row(f"bma, time with {growth:.1f} times the points", f"grows as points^{power:.2f}")
+    power = math.log(large.cpu_seconds / small.cpu_seconds, growth)
+    yield Row(f"bma, CPU time with {growth:.1f} times the points", f"grows as points^{power:.2f}")
 
 
 def _formed_woodbury(
