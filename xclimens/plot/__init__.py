@@ -85,8 +85,8 @@ def plot(
     >>> ds = xclimens.datasets.simulate_regions()
     >>> fit = ds.ens.rea(baseline=(1961, 1990), future=(2070, 2099))
     >>> ax = fit.ens.plot("intervals", ax=Figure().subplots())
-    >>> ax.get_title()
-    '2070 to 2099 against 1961 to 1990'
+    >>> ax.get_xlabel()
+    'Change in tas (°C)'
     """
     figures = figures_of(fit)
     fit = squeezed(fit)

@@ -58,12 +58,12 @@ def wrapped(text: str, length: float) -> str:
 
 
 def line_style(k: int) -> dict[str, Any]:
-    """A colour and dashes for each of up to 35 lines."""
-    return {"color": PALETTE[k % len(PALETTE)], "linestyle": _DASHES[k // len(PALETTE) % 5]}
+    """A colour and dashes for each of up to 35 lines; dashes let coinciding ones show."""
+    return {"color": PALETTE[k % len(PALETTE)], "linestyle": _DASHES[k % len(_DASHES)]}
 
 
 def set_title(ax: Axes, text: str) -> None:
-    ax.set_title(wrapped(text, size(ax)[0]), fontsize="medium")
+    ax.set_title(wrapped(text, 1.1 * size(ax)[0]), fontsize="medium")
 
 
 def finish(ax: Axes, title: str, xlabel: str, ylabel: str = "") -> Axes:
@@ -71,20 +71,22 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str = "") -> Axes:
     width, height = size(ax)
     set_title(ax, title)
     ax.set(xlabel=wrapped(xlabel, width), ylabel=wrapped(ylabel, height))
-    if entries := ax.get_legend_handles_labels()[1]:
-        column = points("small") * (0.55 * max(map(len, entries)) + 3.5)
-        rows = math.ceil(len(entries) / max(1, int(width / column)))
+    if entries := len(ax.get_legend_handles_labels()[1]):
         drop = points("medium") * (2.1 + 1.2 * len(ax.get_xlabel().splitlines())) / 72
         below = mpl("transforms").ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
-        ax.legend(
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            bbox_transform=ax.transAxes + below,
-            ncols=math.ceil(len(entries) / rows),
-            fontsize="small",
-            columnspacing=1.2,
-            frameon=False,
-        )
+        # The fewest rows that are no wider than the axes.
+        for columns in sorted({math.ceil(entries / k) for k in range(1, entries + 1)})[:5][::-1]:
+            legend = ax.legend(
+                loc="upper center",
+                bbox_to_anchor=(0.5, 0),
+                bbox_transform=ax.transAxes + below,
+                ncols=columns,
+                fontsize="small",
+                columnspacing=1.2,
+                frameon=False,
+            )
+            if 72 * legend.get_window_extent().width / ax.figure.dpi <= 1.05 * width:
+                break
     return ax
 
 

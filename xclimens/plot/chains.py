@@ -33,7 +33,7 @@ def trace(fit: xr.Dataset, ax: Any, *, var: str | None = None) -> Axes:
 
     ax = canvas.axes(ax, 6.4, 3.4)
     for k, chain in enumerate(labels.names(draws, "chain")):
-        style = canvas.line_style(k) | {"linewidth": 0.6, "alpha": 0.75}
+        style = canvas.line_style(k) | {"linestyle": "-", "linewidth": 0.6, "alpha": 0.75}
         ax.plot(draws["draw"].values, draws.values[k], label=f"Chain {chain}", **style)
     ax.margins(x=0)
     title = [labels.selection(draws)]

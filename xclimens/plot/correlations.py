@@ -77,7 +77,7 @@ def matrix(
     else:
         data = fit["area_correlation"]
         data = data.mean([dim for dim in ("chain", "draw") if dim in data.dims])
-        data, label = _whole_area(data, at), f"{_LABEL}, mean over the fitted area"
+        data, label = _whole_area(data, at), "Area-mean correlation of errors"
     only(data, pair, "matrix")
     data = along(data, *pair).compute()
     scale = colours.diverging(data.values, Style(cmap, vmin, vmax), reach=1.0)

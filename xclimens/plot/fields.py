@@ -133,15 +133,16 @@ def _draw(
     artist = maps.paint(ax, field, at, scale)
     title = labels.title(fit, data)
     if tested:
-        rate = "false discovery rate" if fit.attrs.get("fdr") else "level"
-        title += f"\nDots: significant at the {labels.percent(fit.attrs['alpha'])} {rate}"
+        rate = "FDR" if fit.attrs.get("fdr") else "level"
+        which = "Dots:" if together["significant"].any() else "No cell is"
+        title += f"\n{which} significant at the {labels.percent(fit.attrs['alpha'])} {rate}"
+    canvas.set_title(ax, title.strip())
     colours.colour_bar(artist, scale, _label(fit, data), ax, below=below)
     if tested:
         maps.flag(ax, field, geometry.sheet(together["significant"], at), at, scale)
     if not at.sphere:
         ax.set_xlabel(labels.described(data[at.x]))
         ax.set_ylabel(labels.described(data[at.y]))
-    canvas.set_title(ax, title.strip())
     found: Axes = ax
     return found
 

@@ -13,6 +13,7 @@ from xclimens.ensemble.units import units_of
 
 _DEGREES = re.compile(r"(?:deg(?:rees?)?[ _]?([CF])|(c)elsius|(f)ahrenheit)", re.IGNORECASE)
 _POWER = re.compile(r"(?<=[A-Za-z)])\^?(-?\d)(?![\d.])")
+_YEARS = re.compile(r"(?<=\d{4}) to (?=\d{4}(?!-))")
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # Coordinates that describe a selected label, or the data, and do not say what was selected.
 _ASIDES = {"family", "variant", "kind", "area", "cell_area", "areacella", "height", "spatial_ref"}
@@ -62,6 +63,8 @@ def names(data: xr.DataArray | xr.Dataset, dim: str) -> list[str]:
         return [str(text) for text in np.ravel(coord.dt.strftime("%Y-%m-%d"))]
     values = np.ravel(coord.values).tolist()
     if dim in (lat, lon):
+        rounded = np.round(values, 2).tolist()
+        values = rounded if len(set(rounded)) == len(set(values)) else values
         return [(latitude if dim == lat else longitude)(value) for value in values]
     return [
         f"{v:g}" if isinstance(v, float) else v.decode() if isinstance(v, bytes) else str(v)
@@ -86,15 +89,16 @@ def selection(data: xr.DataArray | xr.Dataset) -> str:
 def title(fit: xr.Dataset, data: xr.DataArray | xr.Dataset) -> str:
     """What was selected, the season and the periods."""
     baseline, later = fit.attrs.get("baseline"), fit.attrs.get("future", fit.attrs.get("period"))
-    if fit.attrs["xclimens_method"] == "bma_prediction" and "time" not in fit.attrs.get(
-        "average", ""
-    ):
+    method, average = fit.attrs["xclimens_method"], fit.attrs.get("average", "")
+    if method == "bma_prediction" and "time" not in average:
         years = baseline and f"against {baseline}"
-    elif fit.attrs["xclimens_method"] == "bma":
+    elif method == "bma":
         years = fit.attrs.get("train") and f"trained on {fit.attrs['train']}"
     else:
         years = " against ".join(str(period) for period in (later, baseline) if period)
     season = fit.attrs.get("season")
-    parts = [selection(data), None if season == "whole year" else season, years]
+    season, area = None if season == "whole year" else season, "space" in average and "area mean"
+    parts = [selection(data), area, season, years]
     text = ", ".join(str(part) for part in parts if part)
+    text = _YEARS.sub("\N{EN DASH}", text)
     return text if parts[0] else text[:1].upper() + text[1:]

@@ -126,7 +126,11 @@ def _frame(ax: Axes, field: Sheet, at: Coordinates) -> None:
         (ax.xaxis, width, labels.longitude, across / 50),
         (ax.yaxis, height, labels.latitude, across / shape(field, at) / 22),
     ):
-        steps = [1, 3, 6, 9, 10] if span > 100 else [1, 2, 5, 10]
-        axis.set_major_locator(ticker.MaxNLocator(int(np.clip(room, 2, 7)), steps=steps))
+        most = int(np.clip(room, 3, 7))
+        if span > 100:
+            step = next((step for step in (20, 30, 60, 90) if span / step <= most), 120)
+            axis.set_major_locator(ticker.MultipleLocator(step))
+        else:
+            axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(ticker.FuncFormatter(text))
     ax.tick_params(labelsize="small")

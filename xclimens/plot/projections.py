@@ -9,7 +9,7 @@ import xarray as xr
 
 from xclimens.plot import canvas, labels
 from xclimens.plot.canvas import BLUE
-from xclimens.plot.dimensions import cell_dims, only, row_dim, time_dim
+from xclimens.plot.dimensions import along, cell_dims, only, row_dim, time_dim
 from xclimens.results.distribution import Distribution, find_distribution, headline, quantile
 from xclimens.results.projection import summary
 
@@ -149,12 +149,7 @@ def _models(fit: xr.Dataset) -> xr.DataArray | None:
     dim, models = fit.attrs.get("model_dim"), fit.get("model_change", fit.get("component_mean"))
     if models is None or "draw" in models.dims:
         return None
-    if dim not in models.dims:
-        raise ValueError(
-            f"A projection needs all its models: leave {dim!r} unselected. For one model's weight, "
-            "use kind='map' with var='weight'."
-        )
-    return models
+    return along(models, str(dim))
 
 
 def _components(fit: xr.Dataset, found: Distribution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -45,7 +45,7 @@ def pit_histogram(fit: xr.Dataset, ax: Any, *, color: Any = BLUE) -> Axes:
     if not (values := values[np.isfinite(values)]).size:
         raise ValueError("The result has no answer in this cell. Select another.")
     ax = canvas.axes(ax, 5.4, 3.8)
-    ax.hist(values.clip(0, 1), _BINS, (0, 1), density=True, color=color, edgecolor="white")
+    ax.hist(values.clip(0, 1), _BINS, range=(0, 1), density=True, color=color, edgecolor="white")
     ax.axhline(1, **GUIDE | {"color": "k", "zorder": 3}, label="Calibrated")
     ax.set_xlim(0, 1)
     return canvas.finish(ax, labels.title(fit, pit), _PIT, f"Density of {values.size:,} cases")
