@@ -18,7 +18,8 @@ from xclimens.kernels.ar.fit import ROUNDING, Array, Lagged, Removed, fit_calibr
 from xclimens.kernels.ar.record import Block, Record
 from xclimens.kernels.ar.tiles import Tile
 
-#: Years without a value count against a period's coverage from this many in a row.
+#: Years without a value count against a period's coverage at its ends, and elsewhere from this many
+#: in a row, or from a fifth of the period if that is less.
 LONG_GAP = 5
 
 
@@ -168,7 +169,7 @@ def find_centre(sums: Sums, record: Record, recipe: Recipe) -> Centre:
         mean = sum(share * means)
         effective = n if recipe.method == "katz" else np.reciprocal(sum(share**2 / count))
         zero_share = sums.zeros / n
-    covered = _coverage(sums.seen, record.years) >= recipe.min_coverage - 1e-9
+    covered = _coverage(sums.seen, record) >= recipe.min_coverage - 1e-9
     sparse = (n > 0) & ~(covered & count.all(axis=0))
     complete = (n == 0) | (n == len(steps.group) * record.members)
     mean = np.where(sparse, np.nan, mean)
@@ -285,11 +286,16 @@ def _add(a: Array, b: Array) -> Array:
         return np.stack([high, (a[1] + b[1]) + ((a[0] - (high - taken)) + (b[0] - taken))])
 
 
-def _coverage(seen: NDArray[np.uint8], years: int) -> Array:
+def _coverage(seen: NDArray[np.uint8], record: Record) -> Array:
     """The share of years outside long gaps. Scattered gaps do not shift the mean of a period."""
-    absent = np.unpackbits(~seen, axis=0, count=years)
+    years, (first, last) = record.years, record.whole.steps.year[[0, -1]]
+    # A season that an end of the record cuts, such as its first winter, is not held against it.
+    counted = slice(min(first, 1), max(last + 1, years - 1))
+    absent = np.unpackbits(~seen, axis=0, count=years)[counted].astype(bool)
+    long = min(LONG_GAP, -(-years // 5))
     gap, lost = np.zeros((2, seen.shape[1]), np.int32)
-    for year in absent if absent.any() else ():
+    for k, year in enumerate(absent if absent.any() else ()):
+        ended = np.where(year, 0, gap)
+        lost += ended * ((ended >= long) | (ended == k))
         gap = (gap + 1) * year
-        lost += (gap == LONG_GAP) * LONG_GAP + (gap > LONG_GAP)
-    return 1 - lost / years
+    return 1 - (lost + gap) / years

@@ -82,8 +82,8 @@ def ar_fit(
     detrend : bool
         Fit the autoregression about a linear trend, so that the trend does not count as noise.
     min_coverage : float
-        A series is left out unless this share of ``period`` lies outside gaps of five years or
-        more.
+        A series is left out unless this share of ``period`` lies outside gaps at its ends and
+        long gaps within it: of five years, or a fifth of the period.
     model_dim : str, optional
         The dimension of models, if it is not ``model``, ``source_id`` or ``realization``.
     workers : int, optional
@@ -194,8 +194,8 @@ def ar_test(
     detrend : bool
         Keep each sample's own linear trend from counting as noise.
     min_coverage : float
-        A series is left out unless this share of each period lies outside gaps of five years or
-        more.
+        A series is left out unless this share of each period lies outside gaps at its ends and
+        long gaps within it: of five years, or a fifth of the period.
     model_dim : str, optional
         The dimension of models, if it is not ``model``, ``source_id`` or ``realization``.
     workers : int, optional
@@ -216,7 +216,7 @@ def ar_test(
     DataWarning
         If seasonal means vary more than the autoregression explains, so that the p-values are too
         small; if a trend or a very high correlation leaves the test little power; for daily
-        precipitation; and for series that are left out.
+        precipitation; for identical models or members; and for series that are left out.
 
     Examples
     --------
