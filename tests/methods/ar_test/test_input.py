@@ -47,6 +47,30 @@ def test_a_model_that_skips_a_decade_is_left_out_and_named(yearly):
     assert x.isel(model=1).ens.ar_test(**PERIODS, min_coverage=0.6).change.notnull()
 
 
+def test_missing_years_count_at_the_ends_and_in_short_periods(yearly):
+    yearly[-4:, 0] = yearly[:2, 1] = yearly[28:30, 1] = yearly[:3, 2] = yearly[9:13, 3] = np.nan
+    with pytest.warns(DataWarning, match="2 of 6 series are NaN for covering"):
+        test = yearly.ens.ar_test(**PERIODS)
+    np.testing.assert_array_equal(test.change.isnull(), [1, 1, 0, 0, 0, 0])
+    x = series(5)
+    assert x.ens.ar_fit(period=(2001, 2005), season="DJF").se.notnull().all()
+    x[365 : 4 * 365, 0] = np.nan
+    with pytest.warns(DataWarning, match="1 of 5 series are NaN for covering"):
+        assert x.ens.ar_fit(period=(2001, 2005)).left_out[0]
+
+
+def test_identical_members_are_warned_of():
+    x = labelled(red_noise((60, 3, 4, 2)), dims=("time", "model", "member", "cell"))
+    x = x.assign_coords(model=list("abc"))
+    x[:, 0, 2:] = np.nan
+    x.ens.ar_test(**PERIODS)
+    x[:30, 1, 3] = x.values[:30, 1, 0]  # Two scenario runs that branch from one historical run.
+    with pytest.warns(DataWarning, match="members of b are identical"):
+        x.ens.ar_test(**PERIODS)
+    with pytest.warns(DataWarning, match="members of tas are identical"):
+        x.isel(model=1, cell=0, drop=True).ens.ar_fit(period=(1901, 1930))
+
+
 def test_identical_models_are_named(yearly):
     x = yearly.rename(cell="model").assign_coords(model=list("abcdef"))
     x[:, 4] = x.values[:, 1]

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xclimens.ensemble.screening import flag_identical, warn_left_out
-from xclimens.errors import warn
+from xclimens.errors import listing, warn
 from xclimens.kernels.ar.compare import benjamini_hochberg
 from xclimens.methods.ar_test.labels import EXCESS_P
 from xclimens.methods.ar_test.sampling import Sample
@@ -17,6 +17,8 @@ from xclimens.methods.ar_test.sampling import Sample
 MANY_ZEROS = 0.1
 # The share of flagged cells that is worth a warning.
 _NOTABLE_SHARE = 0.1
+# The steps of a sample at which members are compared.
+_COMPARED_STEPS = 16
 # How often true autoregressions may be warned of for excess variance, and the share of a map that
 # must show it. Less would rest on tail probabilities too small to trust.
 _FALSE_WARNINGS = 0.01
@@ -64,7 +66,31 @@ def screen(
             "the cause is a trend, use detrend=True; otherwise use a longer record."
         )
     _warn_of_excess(result, excess_p.values.ravel())
+    if copied := sorted({name for sample in samples for name in _with_copied_members(sample)}):
+        warn(
+            f"Some members of {listing(copied)} are identical in a period. They count as "
+            "independent runs, so standard errors and p-values are too small. Keep one of each, "
+            "and set the others to NaN."
+        )
     return result
+
+
+def _with_copied_members(sample: Sample) -> list[str]:
+    """The models, or else the variable, in which two members agree at steps across the sample."""
+    field, steps = sample.field, sample.chosen.steps
+    if field.member_dim is None:
+        return []
+    time, model = sample.time.dim, field.model_dim
+    data = field.data.isel({time: steps[:: max(len(steps) // _COMPARED_STEPS, 1)]})
+    data = data.transpose(*([model] if model else []), field.member_dim, time, ...)
+    runs = zip(data[model].values, data, strict=True) if model else [(field.name, data)]
+    copied = []
+    for name, members in runs:
+        # Padding and constant series are alike without being copies.
+        varying = [m.tobytes() for m in members.values if (np.fmax.reduce(m) > m).any()]
+        if len(set(varying)) < len(varying):
+            copied.append(str(name))
+    return copied
 
 
 def _is_precipitation(data: xr.DataArray) -> bool:
