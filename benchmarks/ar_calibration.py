@@ -73,8 +73,8 @@ def simulate(case: Case, length: int, pairs: int, rng: np.random.Generator) -> x
     return xr.DataArray(values, {"time": time}, ("time", "pair"), name="simulated")
 
 
-def rejections(case: Case, pairs: int, shift: float = 0.0) -> dict[str, float]:
-    """The share of pairs rejected at 5%, for a change of ``shift`` true standard errors."""
+def p_values(case: Case, pairs: int, shift: float = 0.0) -> dict[str, np.ndarray]:
+    """Each method's p-values where it has one, for a change of ``shift`` true standard errors."""
     rng = np.random.default_rng([1982, *repr(case).encode()])
     before = simulate(case, case.control_length or case.length, pairs, rng)
     after = simulate(case, case.length, pairs, rng)
@@ -84,13 +84,26 @@ def rejections(case: Case, pairs: int, shift: float = 0.0) -> dict[str, float]:
         m for x in (before, after) for m in (x.mean("time"), x.std("time", ddof=1), x.count("time"))
     ]
     welch = stats.ttest_ind_from_stats(*(m.values for m in moments), equal_var=False)
-    rates = {"welch": float(np.mean(welch.pvalue < 0.05))}
+    found = {"welch": welch.pvalue}
     for method in ("katz", "calibrated"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xclimens.DataWarning)
             test = xclimens.ar_test(after, control=before, method=method, detrend=case.detrend)
-        rates[method] = int(test.significant.sum()) / int(test.p_value.count())
-    return rates
+        found[method] = test.p_value.dropna("pair").values
+    return found
+
+
+def rejections(case: Case, pairs: int, shift: float = 0.0) -> dict[str, float]:
+    """The share of pairs rejected at 5%."""
+    return {name: float(np.mean(p < 0.05)) for name, p in p_values(case, pairs, shift).items()}
+
+
+def power(case: Case, pairs: int) -> dict[str, float]:
+    """Rejections of two standard errors; ``"matched"`` is Katz's at the default's false alarms."""
+    null, changed = p_values(case, pairs), p_values(case, pairs, shift=2)
+    level = np.quantile(null["katz"], np.mean(null["calibrated"] < 0.05))
+    rates = {name: float(np.mean(p < 0.05)) for name, p in changed.items()}
+    return {**rates, "matched": float(np.mean(changed["katz"] < level))}
 
 
 def iberia(splits: int) -> None:
@@ -132,16 +145,17 @@ def main() -> None:
         iberia(10 if arguments.quick else 500)
         return
     pairs = 200 if arguments.quick else 20_000
-    for title, cases, shift in (
-        ("False alarms at a nominal 5%", AR1 + HARD + UNEVEN, 0),
-        ("Power against a change of two standard errors", POWER, 2),
+    methods = ["Welch", '`"katz"`', '`"calibrated"`']
+    matched = '`"katz"` at equal false alarms'
+    for title, cases, measure, columns in (
+        ("False alarms at a nominal 5%", AR1 + HARD + UNEVEN, rejections, methods),
+        ("Power against a change of two standard errors", POWER, power, [*methods, matched]),
     ):
         print(f"\n{title}, on {pairs:,} simulated pairs\n")
-        print(
-            '| Samples | Coefficients | Welch | `"katz"` | `"calibrated"` |\n|---|---|--:|--:|--:|'
-        )
+        print(f"| Samples | Coefficients | {' | '.join(columns)} |")
+        print("|---|---|" + "--:|" * len(columns))
         for case in cases:
-            rates = " | ".join(f"{rate:.1%}" for rate in rejections(case, pairs, shift).values())
+            rates = " | ".join(f"{rate:.1%}" for rate in measure(case, pairs).values())
             print(f"| {case.label()} | {rates} |", flush=True)
 
 

@@ -5,13 +5,17 @@ import warnings
 import numpy as np
 import pytest
 
-from benchmarks.ar_calibration import AR1, HARD, POWER, Case, rejections, simulate
+from benchmarks.ar_calibration import AR1, HARD, POWER, Case, power, rejections, simulate
 from tests.methods.ar_test.reference import labelled, red_noise
 
 PAIRS = 20_000  # A rate near 5% has a standard error of 0.15 points.
 
 
-@pytest.mark.parametrize("case", AR1, ids=Case.label)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=pytest.mark.slow) if case.length > 90 else case for case in AR1],
+    ids=Case.label,
+)
 def test_false_alarms_are_near_nominal(case):
     assert 0.035 <= rejections(case, PAIRS)["calibrated"] <= 0.065
 
@@ -52,8 +56,10 @@ def test_false_alarms_in_hard_cases(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", POWER[:3], ids=Case.label)
+@pytest.mark.parametrize("case", POWER, ids=Case.label)
 def test_power_is_near_that_of_katz(case):
-    power = rejections(case, PAIRS, shift=2)
-    assert power["calibrated"] > 0.45  # 51.6% if the variance were known.
-    assert power["katz"] - power["calibrated"] <= 0.03
+    found = power(case, PAIRS)
+    assert found["calibrated"] > 0.45  # 51.6% if the variance were known.
+    assert found["matched"] - found["calibrated"] <= 0.03
+    if sum(case.coefficients) <= 0.6:  # Beyond that, Katz's test gains from its false alarms.
+        assert found["katz"] - found["calibrated"] <= 0.03
