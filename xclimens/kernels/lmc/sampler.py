@@ -89,7 +89,7 @@ def _hamiltonian_move(
         if trial.regression is None:
             return state, 0.0
         momentum = momentum + 0.5 * step * trial.gradient @ metric.root
-    chance = math.exp(min(0.0, energy + trial.value - 0.5 * momentum @ momentum))
+    chance = math.exp(min(0.0, float(energy + trial.value - 0.5 * momentum @ momentum)))
     return (trial if rng.random() < chance else state), chance
 
 
