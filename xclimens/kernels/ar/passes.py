@@ -61,8 +61,7 @@ class Steps(NamedTuple):
     year: Index
 
 
-@intrinsic
-def _plus_product(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
+def _multiply_add(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
     """``total + a * b``, in one instruction if the processor has it.
 
     Fast-math flags would leave the compiler to fuse some loops and not others.
@@ -75,6 +74,9 @@ def _plus_product(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
         return builder.call(fused, [*values[1:], values[0]])
 
     return float64(float64, float64, float64), generate
+
+
+_plus_product: Any = intrinsic(_multiply_add)
 
 
 @inline
