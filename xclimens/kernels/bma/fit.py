@@ -11,6 +11,7 @@ import numpy as np
 
 from xclimens import scheduler
 from xclimens.kernels.bma import field, mixture, sampler, single
+from xclimens.kernels.bma.constraint import Constraint
 from xclimens.kernels.bma.lattice import Lattice
 from xclimens.kernels.bma.mixture import LEVEL, LOG_PSI, SLOPE, WEIGHT, Points, Priors
 from xclimens.kernels.bma.single import Design, Single, Training
@@ -53,6 +54,8 @@ class Fit(NamedTuple):
     @property
     def optimised(self) -> bool:
         return self.converged and all(each.converged for each in self.singles)
+
+    constraint: Constraint | None = None  # What gave the slopes, if anything did.
 
 
 def fit(

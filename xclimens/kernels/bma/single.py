@@ -27,6 +27,7 @@ class Training(NamedTuple):
     times: np.ndarray  # Years.
     lat: np.ndarray
     lon: np.ndarray
+    area: np.ndarray | None = None  # Relative; equal by default.
 
 
 class Single(NamedTuple):

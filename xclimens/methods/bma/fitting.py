@@ -16,7 +16,7 @@ from xclimens.errors import check_count, check_option, listing
 from xclimens.kernels.bma import lattice as lattices
 from xclimens.kernels.bma.lattice import Lattice
 from xclimens.memory import check_fits
-from xclimens.methods.bma import checks, reading, result
+from xclimens.methods.bma import checks, constrained, reading, result
 from xclimens.methods.bma.recipe import Recipe, read_priors, read_slope
 from xclimens.methods.bma.result import TIME
 from xclimens.methods.bma.steps import MONTH, STEP, locations
@@ -34,7 +34,7 @@ def bma(
     anomalies: bool | None = None,
     season: SeasonLike = None,
     spacetime: bool = True,
-    slope: float | Literal["fit"] = 1.0,
+    slope: float | Literal["fit", "constrained"] = 1.0,
     equal_variance: bool = False,
     knots: Sequence[int] | None = None,
     mixture: Literal["point", "field"] = "point",
@@ -79,9 +79,12 @@ def bma(
         With a season, or on different time steps, models and observations become yearly means.
     spacetime : bool
         False drops :math:`\delta`, as Raftery et al. (2005), and needs no locations.
-    slope : float or "fit"
+    slope : float, "fit" or "constrained"
         The fixed :math:`b`. ``"fit"`` is the paper's, and suits initialised forecasts; for
         free-running models it shrinks towards 0, erases their warming, and warns.
+        ``"constrained"`` scales each model to the observed forced change in the area mean, as far
+        as that stands out from internal variability; :math:`\delta` then persists beyond the
+        record, and projections carry the uncertainty of the scaling.
     equal_variance : bool
         One :math:`\psi` for all models.
     knots : (int, int, int), optional
@@ -91,10 +94,11 @@ def bma(
     inference : {"mcmc", "ml"}
         Sample stage 2, or keep stage 1's lines and maximise over the weights and variances.
     priors : mapping, optional
-        ``"weight"``: the Dirichlet constant, 0.05. ``"noise_variance"``: the inverse gamma's shape
-        and scale, (2, 0.6). ``"intercept"`` and ``"slope"``: standard deviations around stage 1,
-        by default as wide as one point leaves them. Their unit is 1 K for a temperature, and
-        otherwise the standard deviation across models.
+        ``"weight"``: the Dirichlet constant, 0.05, or 10 with constrained slopes.
+        ``"noise_variance"``: the inverse gamma's shape and scale, (2, 0.6). ``"intercept"`` and
+        ``"slope"``: standard deviations around stage 1, by default as wide as one point leaves
+        them. Their unit is 1 K for a temperature, and otherwise the standard deviation across
+        models.
     chains, draws : int
         Chains, and the draws kept from each. Chains that have not converged run on, thinned.
     model_dim : str, optional
@@ -134,7 +138,7 @@ def bma(
         bool(equal_variance),
         mixture,
         inference,
-        read_priors(priors),
+        read_priors(priors, slope),
         check_count("chains", chains),
         check_count("draws", draws, 10),
         str(resolve_seed(seed)),
@@ -145,6 +149,11 @@ def bma(
     models = read_field(ds, var, model_dim=model_dim, obs=obs)
     anomalies = None if anomalies is None else bool(anomalies)
     records = reading.read_records(models, obs, train, baseline, anomalies, season)
+    if recipe.slope == "constrained" and records.baseline is None:
+        raise ValueError(
+            "slope='constrained' scales changes in time, so it needs a time axis in both the "
+            "models and the observations, and cannot go with anomalies=False."
+        )
     lattice = _lattice(records, counts) if spacetime else None
     job = _Job(
         records, lattice, recipe, models.units, is_difference(models.data), workers, progress
@@ -192,6 +201,8 @@ class _Job(NamedTuple):
         fitted = self.recipe.fit(
             arranged.data, self.lattice, self.units, self.workers, self.progress
         )
+        if fitted.constraint is not None:
+            constrained.report(fitted.constraint)
         free_slope = self.recipe.slope == "fit"
         fit = result.estimates(fitted, arranged, fields, self.lattice, free_slope, self.units)
 

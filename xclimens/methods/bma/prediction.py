@@ -16,10 +16,11 @@ from xclimens.ensemble.grids import area_weights, spatial_dims
 from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, period_label
 from xclimens.ensemble.units import is_difference
 from xclimens.errors import check_option, listing, warn
-from xclimens.kernels.bma import projection
+from xclimens.kernels.bma import constraint, projection
 from xclimens.kernels.bma.kriging import Targets
 from xclimens.kernels.bma.projection import Projector
 from xclimens.memory import check_fits
+from xclimens.methods.bma import constrained
 from xclimens.methods.bma.result import REFERENCES, Stored, looped, over_loops
 from xclimens.methods.bma.steps import locations
 from xclimens.methods.bma.targets import TARGET, Request, read_targets
@@ -178,11 +179,17 @@ def _projector(stored: Stored, models: np.ndarray, targets: Targets, request: Re
     """One component for each of ``models``; one that the fit left out borrows another's."""
     fitted = ~stored.fit["left_out"].values.astype(bool)
     models = np.where(fitted[models], models, models[fitted[models]][0])
-    projector = projection.without_delta(stored.lines(models), targets)
-    if stored.lattice is None:
-        return projector
+    lines, is_constrained = stored.lines(models), stored.fit.attrs["slope"] == "constrained"
+    if stored.lattice is None and not is_constrained:
+        return projection.without_delta(lines, targets)
     data, order, _ = stored.arranged()
     rows = np.argsort(order)[np.searchsorted(np.sort(order), models)]
+    if is_constrained:
+        lines = constraint.widened(lines, constrained.stored(stored.fit, order), data, rows)
+        targets = constraint.persisting(targets, data)
+    projector = projection.without_delta(lines, targets)
+    if stored.lattice is None:
+        return projector
     items = zip((data.models[row] for row in rows), stored.deltas(models), strict=True)
     return projector.kriged(data, stored.lattice, items, targets, request.workers, request.progress)
 

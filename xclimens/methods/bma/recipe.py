@@ -14,10 +14,14 @@ from xclimens.errors import check_number, check_option
 from xclimens.kernels.bma import fit as kernels
 from xclimens.kernels.bma.lattice import Lattice
 from xclimens.kernels.bma.single import Training
+from xclimens.methods.bma import constrained
 from xclimens.scheduler import Workers
 
 _PRIORS: dict[str, Any] = {"weight": 0.05, "noise_variance": (2.0, 0.6)}
-_SLOPES = ("fit",)
+# Constrained slopes have used up the trends that tell models apart. What is left to weigh is
+# mostly each model's noise, so the prior holds the weights near equal.
+_CONSTRAINED_PRIORS = {"weight": 10.0}
+_SLOPES = ("fit", "constrained")
 
 
 class Recipe(NamedTuple):
@@ -72,9 +76,15 @@ class Recipe(NamedTuple):
             level_sd=self.priors["intercept"] * unit if "intercept" in self.priors else None,
             slope_sd=self.priors.get("slope"),
         )
-        slopes = None if self.slope == "fit" else [float(self.slope)] * len(data.models)
+        constraint, slopes = None, None
+        if self.slope == "constrained":
+            constraint = constrained.constrain(data)
+            slopes = list(constraint.slopes)
+        elif self.slope != "fit":
+            slopes = [float(self.slope)] * len(data.models)
         seed = np.random.SeedSequence(int(self.seed))
-        return kernels.fit(data, lattice, slopes, settings, seed, workers, progress)
+        fit = kernels.fit(data, lattice, slopes, settings, seed, workers, progress)
+        return fit._replace(constraint=constraint)
 
 
 def read_slope(slope: Any) -> float | str:
@@ -84,11 +94,11 @@ def read_slope(slope: Any) -> float | str:
     return check_number("slope", slope)
 
 
-def read_priors(priors: Mapping[str, Any] | None) -> dict[str, Any]:
+def read_priors(priors: Mapping[str, Any] | None, slope: float | str) -> dict[str, Any]:
     """The default constants, replaced by those in ``priors``."""
     if priors is not None and not isinstance(priors, Mapping):
         raise ValueError(f"priors must be a mapping, such as {_PRIORS}; got {priors!r}.")
-    chosen = dict(_PRIORS)
+    chosen = _PRIORS | (_CONSTRAINED_PRIORS if slope == "constrained" else {})
     for name, value in (priors or {}).items():
         check_option("priors key", name, (*_PRIORS, "intercept", "slope"))
         label = f"priors[{name!r}]"

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xclimens.ensemble.grids import area_weights
 from xclimens.ensemble.units import one_kelvin, units_of
 from xclimens.kernels.bma import kriging
 from xclimens.kernels.bma.fit import Draws, Fit
@@ -19,6 +20,7 @@ from xclimens.kernels.bma.lattice import Lattice
 from xclimens.kernels.bma.sampler import unmixed
 from xclimens.kernels.bma.single import Single, Training
 from xclimens.kernels.diagnostics import diagnose
+from xclimens.methods.bma import constrained
 from xclimens.methods.bma.steps import Clock, locations
 from xclimens.results.attributes import describe
 
@@ -36,6 +38,11 @@ _DESCRIPTIONS: dict[str, tuple[str, str | int]] = {
     "weight": ("model weight", "1"),
     "intercept": ("intercept", 1),
     "slope": ("slope", "1"),
+    "slope_sd": ("standard deviation of the constrained slope", "1"),
+    "sensitivity": ("large-scale forced change, relative to the ensemble mean's", "1"),
+    "observed_sensitivity": ("observed large-scale forced change, relative to the mean's", "1"),
+    "sensitivity_sd": ("posterior standard deviation of each sensitivity", "1"),
+    "sensitivity_prior_sd": ("standard deviation of the sensitivity across models", "1"),
     "noise_variance": ("noise variance within the mixture", 2),
     "residual_variance": ("noise variance of the model on its own", 2),
     "kappa": ("squared amplitude of the space-time kernel", 2),
@@ -84,7 +91,8 @@ def arrange(fields: xr.DataArray, obs: xr.DataArray, used: np.ndarray) -> Arrang
     for row, k in zip(chosen, models, strict=True):
         np.take(flat[k], order, axis=1, out=row)
     times = obs[obs.dims[0]].values.astype(float)
-    data = Training(values.take(order, axis=1), chosen, times, lat[order], lon[order])
+    area = area_weights(obs).variable.set_dims(obs[0].sizes).values.ravel()
+    data = Training(values.take(order, axis=1), chosen, times, lat[order], lon[order], area[order])
     return Arranged(data, models, found is not None)
 
 
@@ -105,6 +113,7 @@ def estimates(
     table: dict[str, Any] = {
         name: draws.mean(axis=(0, 1)) for name, draws in zip(PARAMETERS, fit.draws, strict=True)
     }
+    table |= constrained.by_model(fit.constraint)
     table["residual_variance"] = single.psi
     if lattice is not None:
         table["kappa"] = single.kappa
@@ -130,7 +139,7 @@ def estimates(
         full = np.full((*values.shape[:-1], size), 0.0 if name.startswith("weight") else np.nan)
         full[..., arranged.models] = values
         by_model[name] = xr.Variable(("chain", "draw", dim)[-values.ndim :], full)
-    variables = by_model | variables
+    variables = by_model | constrained.scalars(fit.constraint) | variables
     for name, variable in variables.items():
         variable.attrs = _attributes(name, units)
     coords: dict[Any, Any] = {n: c.variable for n, c in fields.coords.items() if c.dims == (dim,)}

@@ -10,6 +10,7 @@ _COLUMNS = (
     "weight_mcse",
     "intercept",
     "slope",
+    "slope_sd",
     "noise_variance",
     "kappa",
     "space_range",

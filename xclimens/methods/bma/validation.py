@@ -14,7 +14,7 @@ from scipy import sparse
 from xclimens import scheduler
 from xclimens.errors import ConvergenceWarning, check_count, check_number, listing, warn
 from xclimens.kernels import mixture
-from xclimens.kernels.bma import kriging, projection, sampler
+from xclimens.kernels.bma import constraint, kriging, projection, sampler
 from xclimens.kernels.bma.kriging import Delta, Targets
 from xclimens.kernels.bma.lattice import Lattice
 from xclimens.kernels.bma.single import Training
@@ -129,6 +129,9 @@ def _score(
     models = np.arange(len(data.models))
     targets = Targets(data.times[times], sparse.eye_array(int(times.sum()), format="csr"))
     lines = kriging.lines(*(part.reshape(-1, models.size) for part in fit.draws))
+    if fit.constraint is not None:
+        lines = constraint.widened(lines, fit.constraint, rest, models)
+        targets = constraint.persisting(targets, rest)
     projector = projection.without_delta(lines, targets)
     if lattice is not None:
         deltas = (Delta(s.psi, s.kappa, s.space_range, s.time_range) for s in fit.singles)

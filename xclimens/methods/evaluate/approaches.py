@@ -109,6 +109,7 @@ def read_methods(methods: Methods) -> dict[str, str | Projector]:
     """Each label's method, with the reference among them."""
     if methods is None or isinstance(methods, str):
         methods = list(NAMED) if methods is None else [methods]
+    pairs: list[tuple[Any, Any]]
     if isinstance(methods, Mapping):
         pairs = list(methods.items())
     else:
