@@ -117,6 +117,13 @@ def test_58_regions_and_35_models_fit(kind, size, plt):
         assert not ax.get_legend().get_window_extent().overlaps(ax.xaxis.label.get_window_extent())
 
 
+def test_the_legend_fits_a_figure_with_no_layout(plt):
+    ax = regional("gibbs").isel(region=0).ens.plot(ax=plt.subplots()[1])
+    ax.figure.draw_without_rendering()
+    box = ax.get_legend().get_window_extent()
+    assert 0 <= box.y0 < box.y1 <= ax.xaxis.label.get_window_extent().y0
+
+
 def test_without_matplotlib_the_package_imports_and_names_the_extra(monkeypatch):
     fit = regional("rea")
     for name in [name for name in sys.modules if name.startswith("xclimens.plot")]:

@@ -96,7 +96,7 @@ def plot(
         level = check_number("level", level, above=0, below=1)
     vmin = None if vmin is None else check_number("vmin", vmin)
     vmax = None if vmax is None else check_number("vmax", vmax)
-    given = {"var": var, "level": level, "color": color, "label": label}
+    given: dict[str, Any] = {"var": var, "level": level, "color": color, "label": label}
     given |= {"cmap": cmap, "vmin": vmin, "vmax": vmax}
     options = {name: value for name, value in given.items() if value is not None}
 

@@ -87,7 +87,19 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str = "") -> Axes:
             )
             if 72 * legend.get_window_extent().width / ax.figure.dpi <= 1.05 * width:
                 break
+        _make_room(ax, legend.get_window_extent().height + 0.1 * ax.figure.dpi)
     return ax
+
+
+def _make_room(ax: Axes, pixels: float) -> None:
+    """Raise the foot of a subplot whose figure has no layout engine to fit its legend in."""
+    figure, cell = ax.figure, ax.get_subplotspec()
+    if figure.figure.get_layout_engine() is not None or cell is None:
+        return
+    whole, box = cell.get_position(figure.figure), ax.get_position(original=True)
+    foot = whole.y0 + min(pixels / figure.bbox.height, whole.height / 3)
+    ax.set_position((box.x0, foot, box.width, box.y1 - foot))
+    ax.set_in_layout(True)  # So that a later tight_layout still counts these axes.
 
 
 def list_names(ax: Axes, names: Sequence[str], axis: str = "y") -> None:

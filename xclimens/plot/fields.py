@@ -42,6 +42,8 @@ def any_map(
     """Any variable of the result or its summary; of draws, their mean."""
     method = method_of(fit)
     name = var or _DEFAULTS.get(method, "change" if "change" in fit else "prediction")
+    if var is None and name == "coverage" and fit.attrs["model_dim"] not in fit.dims:
+        name = "pit"  # One held-out model has no coverage to speak of.
     source = fit
     if name not in fit.data_vars:
         source = summary(fit, level=level)

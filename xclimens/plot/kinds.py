@@ -13,6 +13,8 @@ from xclimens.plot.geometry import find_axes
 from xclimens.results.attributes import method_of
 from xclimens.results.distribution import headline
 
+_Kinds = Mapping[str, Callable[..., Any]]
+
 _MOST_ROWS = 80  # As many labels as fit down a page.
 _MOST_MAPPED_MODELS = 6
 
@@ -20,7 +22,7 @@ _MOST_MAPPED_MODELS = 6
 class Figures(NamedTuple):
     """The function that draws each kind of figure, and the one that chooses among them."""
 
-    kinds: Mapping[str, Callable[..., Any]]
+    kinds: _Kinds
     default: Callable[[xr.Dataset], str]
 
 
@@ -39,7 +41,7 @@ def squeezed(fit: xr.Dataset) -> xr.Dataset:
         raise ValueError(f"There is nothing to draw: the selection along {empty[0]!r} is empty.")
     own = {"chain", "draw"}
     if not method_of(fit).startswith("ar_"):
-        own.add(fit.attrs.get("model_dim"))
+        own.add(fit.attrs.get("model_dim", "model"))
     return fit.squeeze([dim for dim, size in fit.sizes.items() if size == 1 and dim not in own])
 
 
@@ -83,15 +85,15 @@ def _cokriged(fit: xr.Dataset) -> str:
     return _by_shape(fit["sd"], [], one="intervals", several="intervals")
 
 
-_PROJECTION = {
+_PROJECTION: _Kinds = {
     "intervals": projections.intervals,
     "density": projections.density,
     "map": fields.any_map,
     "fan": projections.fan,
     "weights": weights.weights,
 }
-_AR = {"map": fields.plain_map, "order": fields.order_map, "se": fields.se_map}
-_PIT = {"pit": validation.pit_image, "histogram": validation.pit_histogram}
+_AR: _Kinds = {"map": fields.plain_map, "order": fields.order_map, "se": fields.se_map}
+_PIT: _Kinds = {"pit": validation.pit_image, "histogram": validation.pit_histogram}
 _FIGURES = {
     "periods": Figures(
         {"models": records.models, "scatter": records.scatter, "map": fields.periods_map}, _periods
