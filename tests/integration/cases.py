@@ -13,6 +13,7 @@ BASELINE, FUTURE, TRAIN = (1961, 1980), (2001, 2020), (1961, 1990)
 SMALL_AND_SHORT = pytest.mark.filterwarnings(
     "ignore::xclimens.ConvergenceWarning",
     "ignore:The posterior has collapsed",
+    "ignore:.*seasonal means vary more",  # The ensemble warms, and is not detrended.
     "ignore:The priors. rather than the data",
 )
 

@@ -19,7 +19,6 @@ from xclimens.ensemble.seasons import (
 )
 from xclimens.ensemble.time import TimeAxis, month_length
 from xclimens.ensemble.values import Limits, checked, limits
-from xclimens.errors import check_number
 from xclimens.kernels.means import mean_of_present, season_means
 
 # The coordinate in which `combine` keeps each model's own calendar: its days in each time step.
@@ -85,8 +84,6 @@ def period_mean(
     min_coverage: float = MIN_COVERAGE,
 ) -> PeriodMean:
     """The mean of a period's complete years, where they are ``min_coverage`` of it or more."""
-    if min_coverage != 1:
-        check_number("min_coverage", min_coverage, above=0, below=1)
     yearly = yearly_means(field, period, season, name=name, min_coverage=min_coverage)
     least = int(np.ceil(min_coverage * yearly.sizes["year"] - 1e-9))
     return PeriodMean(mean_over(yearly, "year", least), yearly)

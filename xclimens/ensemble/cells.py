@@ -13,7 +13,6 @@ from numpy.typing import DTypeLike
 
 from xclimens import scheduler
 from xclimens.ensemble.grids import find_lat_lon
-from xclimens.ensemble.metadata import with_attrs
 from xclimens.errors import listing
 from xclimens.memory import check_fits
 
@@ -84,10 +83,11 @@ def map_cells(
             "output_sizes": {d: n for output in outputs.values() for d, n in output.sizes.items()}
         },
     )
-    named = zip(outputs, results if len(outputs) > 1 else [results], strict=True)
-    return xr.Dataset(
-        {n: with_attrs(data, {}).transpose(*outputs[n].sizes, ...) for n, data in named}
-    )
+    named = dict(zip(outputs, results if len(outputs) > 1 else [results], strict=True))
+    # Outputs with the same dimensions have the same coordinates, so one of each is merged.
+    coords = xr.Dataset(dict({data.dims: (n, data) for n, data in named.items()}.values())).coords
+    bare = {n: xr.Variable(data.dims, data.data) for n, data in named.items()}
+    return xr.Dataset({n: v.transpose(*outputs[n].sizes, ...) for n, v in bare.items()}, coords)
 
 
 def cell_positions(cells: xr.DataArray) -> xr.DataArray:

@@ -79,6 +79,12 @@ def parse_season(season: SeasonLike, name: str = "season") -> Season:
     return Season(tuple(months if falls == 1 and months[-1] < months[0] else sorted(months)))
 
 
+def check_coverage(min_coverage: float) -> None:
+    """Refuse a ``min_coverage`` that is not a share."""
+    if not (isinstance(min_coverage, numbers.Real) and 0 < float(min_coverage) <= 1):
+        raise ValueError(f"min_coverage must be above 0 and at most 1; got {min_coverage!r}.")
+
+
 def period_label(period: PeriodLike | None) -> str:
     """A period as text, for attributes and messages."""
     if period is None:
@@ -101,6 +107,7 @@ def select(
     A period is refused when the axis reaches into under ``min_coverage`` of its years. ``name``
     and ``of`` are the argument and the variable to name in that message.
     """
+    check_coverage(min_coverage)
     chosen = parse_season(season)
     if time.step == "annual" and not chosen.whole_year:
         raise ValueError(

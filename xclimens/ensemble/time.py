@@ -81,7 +81,7 @@ def read_time(
         index = year
     else:
         calendar = getattr(stamps[0], "calendar", "proleptic_gregorian")
-        if stamps.dtype.kind == "O" and {getattr(s, "calendar", "") for s in stamps} != {calendar}:
+        if stamps.dtype.kind == "O" and _mixes_calendars(stamps):
             raise ValueError(
                 f"The {dim!r} axis of {data.name!r} mixes calendars. Pass the runs, or a run's "
                 "parts, separately to xclimens.combine."
@@ -125,6 +125,11 @@ def _first_day(months: int, calendar: str) -> int:
 def _holds_dates(values: np.ndarray) -> bool:
     first = values.flat[0] if values.size else None
     return values.dtype.kind == "M" or isinstance(first, cftime.datetime)
+
+
+def _mixes_calendars(stamps: np.ndarray) -> bool:
+    kinds = set(map(type, stamps))  # Each calendar has its own subclass of cftime.datetime.
+    return len(kinds) > 1 or (cftime.datetime in kinds and len({s.calendar for s in stamps}) > 1)
 
 
 def _is_time(name: str, coord: xr.DataArray) -> bool:

@@ -290,8 +290,6 @@ def _recipe(
 ) -> Recipe:
     check_option("transform", transform, (None, "log", "sqrt"))
     check_option("detrend", detrend, (False, True))
-    if min_coverage != 1:
-        check_number("min_coverage", min_coverage, above=0, below=1)
     lags = check_count("max_order", max_order, least=0)
     if order is not None:
         if method == "chervin_schneider":
