@@ -73,7 +73,6 @@ folder.cleanup()
 ax = None
 for scenario, label in {"ssp245": "SSP2-4.5", "ssp585": "SSP5-8.5"}.items():
     ax = fit.sel(scenario=scenario, region="MED").ens.plot(ax=ax, label=label)
-ax.set_title("Mediterranean, 2070-2099 against 1961-1990")
 
 # %%
 # *Data: CMIP6 regional means from the IPCC WGI Atlas (Iturbide et al. 2020, CC-BY-4.0).

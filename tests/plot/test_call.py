@@ -13,6 +13,8 @@ from tests.integration.saved import KINDS
 from tests.plot.drawn import regional, result, with_change
 from tests.support import computing_nothing, oracle
 
+VARIANTS = ("_multivariate", "_tebaldi", "_ml")  # Drawn by the same code as their default forms.
+
 
 def drawable(kind):
     fit = result(kind)
@@ -26,7 +28,7 @@ def numbers(ax):
     return np.concatenate([np.ravel(part) for part in parts]), ax.get_title(), ax.get_xlabel()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if not kind.endswith(VARIANTS)])
 def test_a_reopened_chunked_result_draws_the_same(kind, tmp_path, plt):
     oracle("netCDF4"), oracle("dask")
     fit, settings = drawable(kind), dict(plt.rcParams)

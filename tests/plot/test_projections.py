@@ -114,6 +114,13 @@ def test_overlays_have_a_colour_and_an_entry_each(make):
     assert artist(ax, "low").get_color() != artist(ax, "high").get_color()
 
 
+def test_an_overlay_s_title_names_neither_region():
+    fit = regional("rea")
+    ax = fit.isel(region=0).ens.plot(label="first")
+    fit.isel(region=1).ens.plot(ax=ax, label="second")
+    assert ax.get_title() == "2070\N{EN DASH}2099 against 1961\N{EN DASH}1990"
+
+
 def test_weights_are_ranked_with_their_names_and_intervals():
     fit = result("bma")
     ax = fit.ens.plot()

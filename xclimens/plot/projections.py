@@ -83,7 +83,8 @@ def density(
             _mark_models(ax, fit, models)
     ax.autoscale(axis="y")
     ax.set_ylim(bottom=0)
-    return canvas.finish(ax, labels.title(fit, table), _quantity(fit), "Probability density")
+    title = _common(ax, "density", labels.title(fit, table))
+    return canvas.finish(ax, title, _quantity(fit), "Probability density")
 
 
 def fan(
@@ -114,7 +115,7 @@ def fan(
         ax.axhline(0, **canvas.GUIDE)
     ax.margins(x=0)
     xlabel = "Time" if x.dtype.kind == "M" else "Year"
-    return canvas.finish(ax, labels.title(fit, table), xlabel, _quantity(fit))
+    return canvas.finish(ax, _common(ax, "fan", labels.title(fit, table)), xlabel, _quantity(fit))
 
 
 def _loaded(fit: xr.Dataset) -> xr.Dataset:
@@ -187,7 +188,18 @@ def _mark_models(ax: Axes, fit: xr.Dataset, models: xr.DataArray) -> None:
     )
 
 
+def _drawn(ax: Axes, kind: str) -> int:
+    """How many densities, or fans, the axes hold."""
+    return sum(line.get_gid() == kind for line in ax.lines)
+
+
 def _next_color(ax: Axes, kind: str) -> str:
-    """A colour that no earlier figure of this kind on these axes has had."""
-    earlier = sum(line.get_gid() == kind for line in ax.lines)
-    return canvas.PALETTE[earlier % len(canvas.PALETTE)]
+    return canvas.PALETTE[_drawn(ax, kind) % len(canvas.PALETTE)]
+
+
+def _common(ax: Axes, kind: str, title: str) -> str:
+    """Of overlaid figures' titles, only what is true of them all."""
+    if _drawn(ax, kind) == 1:
+        return title
+    ours = title.lower().split(", ")
+    return ", ".join(p for p in ax.get_title().replace("\n", " ").split(", ") if p.lower() in ours)
