@@ -20,6 +20,7 @@ fit.ens.plot()
 # %%
 # One region, with the chance that it warms by more than 2 °C and by more than 4 °C:
 
+# sphinx_gallery_thumbnail_number = 2
 med = fit.sel(region="MED")
 for threshold in (2, 4):
     print(f"Above {threshold} °C: {float(med.ens.prob(above=threshold)):.0%}")
