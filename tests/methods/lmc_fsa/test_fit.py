@@ -261,6 +261,11 @@ def test_exact_is_refused_when_it_cannot_fit():
         quick(big, errors=True, approximation="exact")
 
 
+def as_plane_in_two_units(ds):
+    ds = ds.rename(lon="x", lat="y")
+    return ds.assign_coords(x=ds.x.assign_attrs(units="m"), y=ds.y.assign_attrs(units="km"))
+
+
 def with_model(ds, values):
     return ds.assign(tas=ds.tas.where(ds.model != "c", values))
 
@@ -281,6 +286,9 @@ def with_model(ds, values):
         (lambda ds: ds.rename(lat="lon", lon="lat"), "swapped"),
         (lambda ds: ds.isel(lat=[0, 1], lon=[0, 1]), "at least 14 locations"),
         (in_time, "baseline="),
+        (lambda ds: ds.assign(land=ds.land.expand_dims(model=ds.model)), "share the covariates"),
+        (lambda ds: ds.assign_coords(lat=np.radians(ds.lat).assign_attrs(units="rad")), "radians"),
+        (as_plane_in_two_units, "in m and km"),
     ],
 )
 def test_bad_data_are_refused(ds, change, message):

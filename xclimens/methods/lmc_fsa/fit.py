@@ -178,6 +178,7 @@ def lmc_fsa(
     )
     error = _located(error, ds, axes, dim)
     cells = error.isel({dim: 0}, drop=True)
+    inputs.check_shared(settings.all_covariates, ds, dim)
     given = {n: inputs.read_covariate(n, ds, cells).compute() for n in settings.all_covariates}
     maps = _Maps(
         error,
@@ -201,6 +202,7 @@ def lmc_fsa(
         "season": None if season is None else str(parse_season(season)),
         **settings._asdict(),
         "covariate_units": {name: units_of(values) for name, values in given.items()},
+        "n_cells": len(maps.position),
         "jitter": JITTER,
         "inference": inference,
         "seed": str(seed),
@@ -298,9 +300,10 @@ def _warn_unconverged(fit: xr.Dataset, run: Run) -> None:
             "fewer loading_covariates, a lower rank), or use inference='mcmc'."
         )
     else:
+        found = [f"the effective sample size is {fit.ess_bulk.values.min():.0f}"]
+        found += [f"R-hat is {fit.r_hat.values.max():.3f}"] if run.chains > 1 else []
         message = (
-            f"The chains have not converged{where}: R-hat reaches {fit.r_hat.values.max():.3f} and "
-            f"the effective sample size down to {fit.ess_bulk.values.min():.0f}, where below "
-            f"{R_HAT_BELOW} and above {ESS_ABOVE} are needed. Use more draws."
+            f"The chains have not converged{where}: at worst, {' and '.join(found)}. They need a "
+            f"size above {ESS_ABOVE} and an R-hat below {R_HAT_BELOW}. Use more draws."
         )
     warn(message, ConvergenceWarning)

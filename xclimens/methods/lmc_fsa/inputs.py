@@ -79,6 +79,16 @@ def read_map(
     return match_cells(bare, cells, partial=True)
 
 
+def check_shared(covariates: list[str], source: XarrayObject, model_dim: str) -> None:
+    """Refuse covariates of which each model has its own."""
+    held = source.variables if isinstance(source, xr.Dataset) else source.coords
+    if own := [name for name in covariates if name in held and model_dim in held[name].dims]:
+        raise ValueError(
+            f"All models share the covariates, but {listing(own)} lies along {model_dim!r}. Take "
+            f"one model's, or the mean over {model_dim!r}."
+        )
+
+
 def read_covariate(name: str, source: XarrayObject, cells: xr.DataArray) -> xr.DataArray:
     """A covariate as numbers, in the order of ``cells``."""
     values = read_map("covariates", name, source, cells)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xclimens.ensemble.fields import XarrayObject
 from xclimens.ensemble.grids import find_lat_lon
+from xclimens.ensemble.units import units_of
 from xclimens.errors import listing
 from xclimens.kernels.sphere import EARTH_RADIUS, unit_vectors
 
@@ -24,12 +25,23 @@ def find_axes(obj: XarrayObject, geometry: str | None, what: str) -> tuple[str, 
     for kind in [geometry] if geometry else found:
         first, second = found[kind]
         if first and second:
+            _check_units(kind, named[first], named[second])
             return kind, [first, second]
     needed = " or ".join(" and ".join(AXES[kind]) for kind in ([geometry] if geometry else AXES))
     raise ValueError(
         f"{what} needs the coordinates {needed}, and has {listing(named.coords) or 'none'}. "
         "Add or rename them."
     )
+
+
+def _check_units(geometry: str, *axes: xr.DataArray) -> None:
+    """Refuse coordinates whose distances would be wrong."""
+    first, second = units = [units_of(axis) or "" for axis in axes]
+    names = " and ".join(str(axis.name) for axis in axes)
+    if geometry == "sphere" and any(each.lower().startswith("rad") for each in units):
+        raise ValueError(f"{names} are in radians. Convert them to degrees, and their units too.")
+    if geometry == "plane" and first and second and first != second:
+        raise ValueError(f"{names} are in {first} and {second}. Convert them to the same units.")
 
 
 def dims_of(obj: XarrayObject, axes: list[str]) -> list[Hashable]:
@@ -68,6 +80,17 @@ def geographic(points: np.ndarray, geometry: str) -> np.ndarray:
         return points
     x, y, z = points.T
     return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
+
+
+def longitudes_like(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Longitudes in the convention of the ``known`` ones: from -180, from 0, or about them."""
+    low, high = np.nanmin(known), np.nanmax(known)
+    west = (low + high) / 2 - 180
+    if -180 <= low < 0 and high <= 180:
+        west = -180
+    elif low >= 0 and 180 < high <= 360:
+        west = 0
+    return np.where((values < west) | (values > west + 360), (values - west) % 360 + west, values)
 
 
 def slices(sizes: dict[Hashable, int]) -> Iterator[dict[Hashable, Any]]:
