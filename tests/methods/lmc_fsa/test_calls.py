@@ -6,6 +6,7 @@ import xarray as xr
 from numpy.polynomial.legendre import legvander
 from numpy.testing import assert_allclose
 
+import xclimens
 from tests.kernels.lmc.dense import dense_covariance
 from tests.methods.lmc_fsa.fields import QUICK, simulate, stations
 from tests.support import computing_nothing, oracle
@@ -78,6 +79,34 @@ def test_new_locations_may_come_in_any_form(fit, new):
     xr.testing.assert_allclose(masked, expected.where(new.lat > 0))
 
 
+@pytest.mark.parametrize("west", [0, -180])
+def test_longitude_as_a_covariate_follows_the_fits_convention(west):
+    ds = simulate(lon=np.arange(west, west + 360.0, 20))
+    fit = ds.ens.lmc_fsa(**QUICK, covariates="lon", varying=False)
+    own = np.arange(west + 15.0, west + 360, 20)
+    other = own % 360 if west else (own + 180) % 360 - 180
+    found = [
+        fit.ens.predict(xr.Dataset(coords={"lat": [5], "lon": v}), draws=1) for v in (own, other)
+    ]
+    assert (own != other).any()
+    assert_allclose(found[1].prediction, found[0].prediction, atol=1e-6)
+
+
+def test_a_covariate_on_another_scale_warns(fit, new):
+    with pytest.warns(xclimens.DataWarning, match="'land' reaches 100 .* between 0 and 1"):
+        fit.ens.predict(new.assign(land=(100 * new.land).drop_attrs()), draws=1)
+
+
+def test_summary_of_a_region_says_that_it_is_of_the_whole(fit):
+    with pytest.warns(xclimens.DataWarning, match="whole fit"):
+        fit.sel(lat=slice(0, 90)).ens.summary()
+
+
+def test_summary_of_one_chain(fit):
+    found = fit.isel(chain=1).ens.summary().correlation
+    assert_allclose(found, fit.area_correlation.values[1].mean(axis=0))
+
+
 @pytest.mark.parametrize("store", ["netcdf", "zarr"])
 def test_saved_results_give_the_same_answers(fit, new, store, tmp_path):
     oracle({"netcdf": "netCDF4", "zarr": "zarr"}[store])
@@ -115,5 +144,7 @@ def test_a_part_of_a_fit_or_of_the_covariates_is_refused(fit, new):
         fit.sel(model=["b", "a", "c"]).ens.predict(new)
     with pytest.raises(ValueError, match="names 'altitude'"):
         fit.ens.predict(new.drop_vars("altitude"))
+    with pytest.raises(ValueError, match="no locations"):
+        fit.ens.predict(new.sel(lat=slice(60, 0)))
     with pytest.raises(ValueError, match="lat and lon"):
         fit.ens.predict(xr.Dataset(coords={"x": [0], "y": [0]}))

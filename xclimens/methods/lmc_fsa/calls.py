@@ -11,8 +11,9 @@ from scipy.special import ndtri
 
 from xclimens import scheduler
 from xclimens.ensemble.fields import XarrayObject
+from xclimens.ensemble.grids import find_lat_lon
 from xclimens.ensemble.units import convert, units_of
-from xclimens.errors import check_count, require
+from xclimens.errors import check_count, require, warn
 from xclimens.kernels.lmc.cokriging import Sites, cokrige
 from xclimens.kernels.lmc.layout import Layout
 from xclimens.kernels.lmc.maps import evenly
@@ -23,30 +24,41 @@ from xclimens.methods.lmc_fsa import inputs, places, problem
 from xclimens.methods.lmc_fsa.settings import Settings
 from xclimens.results.attributes import describe, finish, finish_summary, method_of
 
-_DRAWS = ("chain", "draw")
+_FAR = 3  # Spans of a covariate beyond its fitted values. A finer grid has higher peaks.
 
 
 def summary(fit: xr.Dataset, *, level: float) -> xr.Dataset:
     """A fit's area-mean correlation matrix, or a prediction, with its interval."""
+    over = [dim for dim in ("chain", "draw") if dim in fit.dims]
     if method_of(fit) == "lmc_fsa_prediction":
         table, half = fit[["prediction", "sd"]], ndtri(0.5 + level / 2) * fit.sd
         ends = [fit.prediction - half, fit.prediction + half]
         of, units = "the error", units_of(fit.prediction)
     else:
+        _warn_if_selected(fit)
         draws = fit.area_correlation
-        draws = draws if draws.chunks is None else draws.chunk(dict.fromkeys(_DRAWS, -1))
+        draws = draws if draws.chunks is None else draws.chunk(dict.fromkeys(over, -1))
         of, units = "the area-mean correlation of errors", "1"
-        table = xr.Dataset({"correlation": describe(draws.mean(_DRAWS), of.removeprefix("the "))})
-        bounds = draws.quantile([0.5 - level / 2, 0.5 + level / 2], _DRAWS, skipna=False)
+        table = xr.Dataset({"correlation": describe(draws.mean(over), of.removeprefix("the "))})
+        bounds = draws.quantile([0.5 - level / 2, 0.5 + level / 2], over, skipna=False)
         ends = [bounds.isel(quantile=k, drop=True) for k in range(2)]
     for name, values in zip(("lower", "upper"), ends, strict=True):
         long_name = f"{name} end of the {100 * level:g}% interval of {of}"
         table[name] = describe(values, long_name, units, difference=True)
     if "area_effective_models" in fit:
         effective = fit.area_effective_models
-        table["effective_models"] = describe(effective.mean(_DRAWS), effective.attrs["long_name"])
+        table["effective_models"] = describe(effective.mean(over), effective.attrs["long_name"])
         table = table.assign(fit[["dic", "r_hat", "ess_bulk", "converged"]])
     return finish_summary(table, fit, level=level)
+
+
+def _warn_if_selected(fit: xr.Dataset) -> None:
+    cells = fit.attrs.get("n_cells")
+    if cells and "block" in fit and fit.block.size != cells * fit.dic.size:
+        warn(
+            "The summary is the mean over the whole fit, not over the selected locations. For a "
+            "region, average the map fit.correlation, or fit that region alone."
+        )
 
 
 def predict(
@@ -105,6 +117,8 @@ def _read_target(fit: xr.Dataset, new: XarrayObject, settings: Settings) -> xr.D
     """``cells`` over the new locations and the looped dimensions, and the covariates by number."""
     axes = places.find_axes(new, settings.geometry, "new")[1]
     space = {dim: new.sizes[dim] for dim in places.dims_of(new, axes)}
+    if 0 in space.values():
+        raise ValueError("new has no locations. Is a slice in the opposite order to its labels?")
     if taken := [dim for dim in space if dim in fit.dic.dims or dim == fit.attrs["model_dim"]]:
         raise ValueError(
             f"new has its locations along {taken[0]!r}, which the fit uses. Rename it."
@@ -148,7 +162,7 @@ def _cokrige_each(
     for index in places.slices(loops):
         here = target.isel(index)
         covariates = {
-            name: places.flat(here[f"covariate_{k}"], space)
+            name: _like_fitted(places.flat(here[f"covariate_{k}"], space), name, fit.isel(index))
             for k, name in enumerate(settings.all_covariates)
         }
         rows = np.flatnonzero(np.isfinite(np.c_[(position, *covariates.values())]).all(axis=1))
@@ -156,6 +170,21 @@ def _cokrige_each(
         present, moments = _cokrige_one(fit.isel(index), settings, new, draws, workers, progress)
         values[(..., *index.values())][:, np.flatnonzero(present)[:, None], rows] = moments
     return values.reshape(2, models, *space.values(), *loops.values())
+
+
+def _like_fitted(values: np.ndarray, name: str, fit: xr.Dataset) -> np.ndarray:
+    """A covariate at new locations, in the fit's convention, with a warning if it is far off."""
+    fitted = fit.covariate_value.sel(covariate=name).where(fit.block >= 0).values
+    if name == find_lat_lon(fit.block)[1]:
+        values = places.longitudes_like(values, fitted)
+    low, high = np.nanmin(fitted), np.nanmax(fitted)
+    beyond = np.nan_to_num(np.maximum(low - values, values - high))
+    if beyond.max() > _FAR * (high - low):
+        warn(
+            f"The covariate {name!r} reaches {values[beyond.argmax()]:g} in new, and was fitted "
+            f"between {low:g} and {high:g}, so the prediction extrapolates far. Check its units."
+        )
+    return values
 
 
 def _restore(fit: xr.Dataset, settings: Settings) -> tuple[np.ndarray, problem.Problem, Sites]:
