@@ -73,8 +73,8 @@ def test_real_models_of_one_centre_share_the_most(data_dir):
     oracle("netCDF4")
     names = ["GFDL-ESM2G", "GFDL-ESM2M", "HadGEM2-CC", "HadGEM2-ES", "FGOALS-g2"]
     ds = xclimens.datasets.load("cmip5_grid").sel(model=names, lat=slice(-45, 70))
-    ds = ds.isel(lat=slice(None, None, 2), lon=slice(None, None, 2))
-    options = {**QUICK, "knots": 50, "blocks": 5, "covariates": ["land", "altitude"]}
+    ds = ds.isel(lat=slice(None, None, 2), lon=slice(None, None, 3))
+    options = {**QUICK, "knots": 30, "blocks": 3, "covariates": ["land", "altitude"]}
     fit = ds.ens.lmc_fsa("tas", **options, loading_covariates=["land", "altitude"])
     first, second = np.triu_indices(5, 1)
     top = np.argsort(fit.ens.summary().correlation.values[first, second])[-2:]
@@ -114,7 +114,7 @@ def test_chains_converge_and_agree_with_laplace(ds):
 def test_short_chains_warn_and_give_the_same_numbers_on_any_workers(ds):
     distributed = oracle("distributed")
     local = {"n_workers": 1, "processes": False, "dashboard_address": None, "protocol": "inproc"}
-    fits = []
+    fits, ds = [], ds.sel(model=["a", "b"])
     with distributed.Client(**local) as client:
         for workers in (1, 2, client):
             with pytest.warns(xclimens.ConvergenceWarning, match="more draws"):
@@ -122,6 +122,13 @@ def test_short_chains_warn_and_give_the_same_numbers_on_any_workers(ds):
     assert not fits[0].converged
     xr.testing.assert_identical(fits[0], fits[1])
     xr.testing.assert_identical(fits[0], fits[2])
+
+
+@pytest.mark.filterwarnings("error::xclimens.DataWarning")  # So that it never starts.
+def test_a_long_fit_warns_before_it_starts(ds):
+    gappy = ds.assign(tas=ds.tas.where((ds.lat < 50) | (ds.model != "b")))
+    with pytest.raises(xclimens.DataWarning, match=r"roughly \d+ h.*laplace.*all models have"):
+        quick(gappy, inference="mcmc", draws=10**8)
 
 
 def in_time(ds):

@@ -93,6 +93,16 @@ def _hamiltonian_move(
     return (trial if rng.random() < chance else state), chance
 
 
+def warmup_for(draws: int) -> int:
+    """How many sweeps a chain discards: few, since it starts from nearly the posterior."""
+    return max(30, draws // 5)
+
+
+def first_step(size: int) -> float:
+    """The Hamiltonian step that suits a normal posterior of ``size`` coordinates."""
+    return float(1.3 * size**-0.25)
+
+
 def _run_chain(
     target: Normalised, draws: int, seed: np.random.SeedSequence
 ) -> tuple[Array, Array, Array]:
@@ -102,8 +112,7 @@ def _run_chain(
     state = target.evaluate(likelihood, target.draw(rng), metric.wanted)
     if state.regression is None:
         state = target.evaluate(likelihood, metric.mode, metric.wanted)
-    warmup = max(30, draws // 5)  # Short, since a chain starts from nearly the posterior.
-    log_step = math.log(1.3 * target.posterior.size**-0.25)
+    warmup, log_step = warmup_for(draws), math.log(first_step(target.posterior.size))
     points, betas, deviances = [], [], []
     for sweep in range(warmup + draws):
         scheduler.checkpoint(sweep / (warmup + draws))

@@ -25,7 +25,15 @@ from xclimens.kernels.lmc.field import JITTER
 from xclimens.kernels.lmc.partition import diameter
 from xclimens.methods.lmc_fsa import inputs, places, result
 from xclimens.methods.lmc_fsa import settings as options
-from xclimens.methods.lmc_fsa.infer import ESS_ABOVE, R_HAT_BELOW, Run, Task, infer, prepare
+from xclimens.methods.lmc_fsa.infer import (
+    ESS_ABOVE,
+    R_HAT_BELOW,
+    Run,
+    Task,
+    infer,
+    prepare,
+    warn_if_slow,
+)
 from xclimens.methods.lmc_fsa.problem import Table, terms
 from xclimens.methods.lmc_fsa.result import Frame
 from xclimens.methods.lmc_fsa.settings import Settings
@@ -125,7 +133,8 @@ def lmc_fsa(
         ocean, if a covariate is named ``land`` or is a CF land fraction.
     inference : {"mcmc", "laplace"}
         Markov chains, or independent draws from a normal approximation at the mode. Chains are
-        much slower with a nugget, a taper, or locations that only some models have.
+        much slower with a nugget, a taper, or locations that only some models have. A fit that
+        will take over 20 minutes of processor time warns before it starts.
     chains, draws : int
         How many chains, and how many draws to keep of each.
     seed : int or numpy.random.Generator, optional
@@ -262,6 +271,7 @@ def _fit_each(maps: _Maps, frame: Frame, settings: Settings, run: Run, seed: int
     threads = scheduler.thread_count(run.workers)
     check = partial(prepare, settings=settings, at_once=min(threads, max(run.chains, 2)))
     waiting = scheduler.run(check, tasks, workers=threads, progress=False)
+    warn_if_slow(waiting[0], len(waiting), run)
     extent = max(diameter(each.problem.data.layout.points) for each in waiting)
     edges = np.linspace(0, _REACH * extent, _BINS + 1)
     parts: list[xr.Dataset] = []

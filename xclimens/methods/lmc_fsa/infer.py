@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xclimens import scheduler
+from xclimens.errors import warn
 from xclimens.kernels.diagnostics import diagnose
-from xclimens.kernels.lmc import maps, sampler
+from xclimens.kernels.lmc import cost, maps, sampler
 from xclimens.kernels.lmc.layout import WITH_BLOCKS, WITH_KNOTS, Layout
 from xclimens.kernels.lmc.mode import find_mode
 from xclimens.kernels.lmc.normalised import normalise
@@ -22,6 +23,8 @@ from xclimens.methods.lmc_fsa.problem import Table
 from xclimens.methods.lmc_fsa.settings import Settings
 
 R_HAT_BELOW, ESS_ABOVE = 1.05, 100
+_SLOW = 20 * 60  # Seconds of processor time.
+_MANY_MODELS, _BLOCK = 10, 200
 _REMEDIES = {
     "exact": "Use approximation='fsa_block'.",
     "fsa_taper": "Use a shorter taper_range or fewer knots.",
@@ -106,6 +109,37 @@ def prepare(task: Task, *, settings: Settings, at_once: int) -> Prepared:
     )
     posterior = Posterior(built.data, problem.priors(built.data, settings), rank, settings.nugget)
     return Prepared(task, built, posterior, knots, block)
+
+
+def warn_if_slow(prepared: Prepared, count: int, run: Run) -> None:
+    """Say beforehand if ``count`` maps like this one will take long, and what would be faster."""
+    posterior, chains = prepared.posterior, run.chains if run.inference == "mcmc" else 0
+    measure = partial(cost.estimate, chains=chains, draws=run.draws)
+    for _ in range(2):  # One long time may be a pause of the interpreter.
+        (each,) = scheduler.run(measure, [posterior], workers=1, progress=False)
+        if count * sum(each) < _SLOW:
+            return
+    (models, sites), layout = posterior.data.errors.shape, posterior.data.layout
+    faster = []
+    if chains:
+        faster.append(f"inference='laplace' (about {_duration(count * each.mode)})")
+    if models > _MANY_MODELS:
+        faster.append("fewer models")
+        faster += ["varying=False"] if posterior.data.loading_design.shape[1] > 1 else []
+    if layout.covariance.approximation in WITH_BLOCKS and layout.entries() > 2 * _BLOCK * sites:
+        faster.append(f"blocks={sites // _BLOCK}")
+    if not np.isfinite(posterior.data.errors).all():
+        faster.append("only the locations that all models have")
+    warn(
+        f"lmc_fsa will take roughly {_duration(count * sum(each))} of processor time, shared among "
+        f"the workers, for {models} models at {sites:,} locations"
+        f"{f' in each of {count} maps' if count > 1 else ''}. "
+        f"It is faster with {', or '.join([*faster, 'a coarser grid'])}."
+    )
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 3600:.0f} h" if seconds > 7200 else f"{max(1, seconds / 60):.0f} min"
 
 
 def _describe(
