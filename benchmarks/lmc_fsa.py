@@ -1,17 +1,20 @@
 """The speed of ``lmc_fsa`` at the paper's size: 1,656 cells, 5 models, 225 knots and 10 blocks.
 
 The whole fits use the ``cmip5_grid`` sample. The peer for the taper needs ``pip install gpboost``.
+To keep it in an environment of its own, set XCLIMENS_PEER_PYTHON to that environment's interpreter.
 """
 
 from __future__ import annotations
 
-import contextlib
-import importlib.util
+import os
+import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,6 +33,7 @@ from xclimens.scheduler import single_threaded_blas
 
 MODELS = ["GFDL-ESM2G", "GFDL-ESM2M", "HadGEM2-CC", "HadGEM2-ES", "FGOALS-g2"]
 COVARIATES = ["land", "altitude"]
+TAPER_RANGE = 10
 
 
 def _problem(sites: int, knots: int, blocks: int) -> tuple[Data, Parameters]:
@@ -135,6 +139,21 @@ def whole_fits(quick: bool) -> Iterator[Row]:
     yield Row(f"{case}, MCMC", f"{seconds:.0f} s; R-hat {fit.r_hat:.3f}, ESS {fit.ess_bulk:.0f}")
 
 
+def gpboost(points: np.ndarray, values: np.ndarray, knots: int) -> dict[str, np.ndarray]:
+    """For each of GPBoost's solvers, its seconds, nugget, variance and range; empty without it."""
+    python = os.environ.get("XCLIMENS_PEER_PYTHON", sys.executable)
+    if subprocess.run([python, "-c", "import gpboost"], capture_output=True).returncode:
+        return {}
+    with tempfile.TemporaryDirectory() as folder:
+        problem, result = Path(folder, "problem.npz"), Path(folder, "estimates.npz")
+        np.savez(problem, points=points, values=values, knots=knots, taper_range=TAPER_RANGE)
+        script = Path(__file__).with_name("lmc_gpboost.py")
+        # Its log would break up the table.
+        subprocess.run([python, "-P", script, problem, result], check=True, stdout=subprocess.PIPE)
+        with np.load(result) as saved:
+            return dict(saved)
+
+
 def taper(sites: int, knots: int) -> Row:
     """One simulated model under FSA-Taper, with a mean, a range, a variance and a nugget."""
     rng = np.random.default_rng(0)
@@ -145,7 +164,12 @@ def taper(sites: int, knots: int) -> Row:
         {"error": (("model", "site"), values[None])},
         {"x": ("site", points[:, 0]), "y": ("site", points[:, 1])},
     )
-    options = {"approximation": "fsa_taper", "taper": "wendland", "taper_range": 10, "knots": knots}
+    options = {
+        "approximation": "fsa_taper",
+        "taper": "wendland",
+        "taper_range": TAPER_RANGE,
+        "knots": knots,
+    }
     ours, fit = _timed_fit(
         ds, "error", errors=True, nugget=True, inference="laplace", workers=1, **options
     )
@@ -155,29 +179,12 @@ def taper(sites: int, knots: int) -> Row:
 
     case = f"lmc_fsa, FSA-Taper, {sites:,} x 1, estimates with their uncertainty, one core"
     found = line(ours, *(float(v.median()) for v in (fit.nugget, fit.loading**2, fit.range)))
-    if importlib.util.find_spec("gpboost") is None:
+    peers = gpboost(points, values, knots)
+    if not peers:
         return Row(case, found, "GPBoost is missing: pip install gpboost")
-
-    def peer(solver: str) -> tuple[float, str]:
-        start = time.perf_counter()
-        model = importlib.import_module("gpboost").GPModel(
-            gp_coords=points,
-            cov_function="exponential",
-            gp_approx="full_scale_tapering",
-            num_ind_points=knots,
-            cov_fct_taper_range=10,
-            cov_fct_taper_shape=1,
-            matrix_inversion_method=solver,
-            num_parallel_threads=1,
-        )
-        model.fit(y=values, X=np.ones((sites, 1)))
-        estimates = np.asarray(model.get_cov_pars(std_err=True))[0]
-        seconds = time.perf_counter() - start
-        return seconds, f"GPBoost, {solver}: {line(seconds, *estimates)}"
-
-    with contextlib.redirect_stdout(sys.stderr):  # Its log would break up the table.
-        seconds, text = min(map(peer, ("cholesky", "iterative")))
-    return Row(case, found, text, f"{seconds / ours:.1f}x")
+    solver = min(peers, key=lambda name: peers[name][0])
+    ratio = f"{peers[solver][0] / ours:.1f}x"
+    return Row(case, found, f"GPBoost, {solver}: {line(*peers[solver])}", ratio)
 
 
 def measure(quick: bool = False) -> Iterator[Row]:
