@@ -263,6 +263,7 @@ def test_the_result_survives_a_file(yearly, tmp_path):
         (["rea"], {"family": "clan"}, "there are model, family|there are family, model"),
         (["rea"], {"train": (1961, 2075)}, "overlaps future"),
         (["rea"], {"train": None}, "Give train"),
+        (["rea"], {"min_coverage": 90}, "min_coverage must be"),
         (["rea"], {"level": 90}, "level must be"),
         ({"own": lambda ds, **keywords: ds}, {}, "must return a projection"),
         ({"own": lambda ds, **kw: rea(ds, **kw).isel(region=0)}, {}, "has the dimensions"),

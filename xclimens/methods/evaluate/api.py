@@ -113,8 +113,6 @@ def evaluate(
     """
     chosen = approaches.read_methods(methods)
     level = check_number("level", level, above=0, below=1)
-    if min_coverage != 1:
-        check_number("min_coverage", min_coverage, above=0, below=1)
     scheduler.thread_count(workers)
     field = read_field(ds, var, model_dim=model_dim)
     dim, periods = field.models, {"baseline": baseline, "future": future, "train": train}
@@ -126,7 +124,7 @@ def evaluate(
     own = any(callable(method) for method in chosen.values())
     experiment = Experiment(
         yearly_record(field, periods, season, min_coverage),
-        original_record(field, periods, season) if own else None,
+        original_record(field, periods, season, min_coverage) if own else None,
         chosen,
         dim,
         field.member_dim,

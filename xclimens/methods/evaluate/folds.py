@@ -61,7 +61,9 @@ def yearly_record(
     return Record(data, {"year": np.flatnonzero(np.isin(data.year, parts["train"].year))}, years)
 
 
-def original_record(field: Field, periods: dict[str, PeriodLike], season: SeasonLike) -> Record:
+def original_record(
+    field: Field, periods: dict[str, PeriodLike], season: SeasonLike, min_coverage: float
+) -> Record:
     """The ensemble as the user has it, visible from train's first step to its last."""
     assert field.time is not None
     data, dim = field.data, field.time.dim
@@ -71,7 +73,7 @@ def original_record(field: Field, periods: dict[str, PeriodLike], season: Season
         day = datetime.timedelta(1) if stamps.dtype.kind == "O" else np.timedelta64(1, "D")
         stamps = np.where(data[dim].dt.day == field.time.day, stamps, stamps - day)
         data = data.assign_coords({dim: stamps})
-    steps = select(field.time, periods["train"], season, min_coverage=0).steps
+    steps = select(field.time, periods["train"], season, min_coverage=min_coverage).steps
     return Record(data, {dim: np.arange(steps[0], steps[-1] + 1)}, {**periods, "season": season})
 
 
