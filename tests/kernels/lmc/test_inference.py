@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal
 
 from tests.kernels.lmc.dense import Problem
 from xclimens.kernels.diagnostics import diagnose
@@ -113,6 +114,36 @@ def test_chains_match_quadrature(nugget):
     assert ess.min() > 200
     assert (np.abs(values.mean(axis=0) - mean) <= 4 * sd / np.sqrt(ess)).all()
     assert_allclose(values.std(axis=0), sd, rtol=0.15)
+
+
+def test_hamiltonian_moves_keep_the_posterior_even_with_too_long_a_step():
+    posterior = one_model("none")
+    target, likelihood = normalise(posterior, find_mode(posterior)), posterior.likelihood()
+    metric, rng = sampler._metric(target), np.random.default_rng(0)
+    (direction,), scores = metric.root.T, np.linspace(-6, 6, 121)
+    line = [target.evaluate(likelihood, metric.mode + s * direction, "value").value for s in scores]
+    expected = np.average(scores**2, weights=np.exp(line - np.max(line)))
+
+    state, visited = target.evaluate(likelihood, metric.mode, "loadings"), []
+    for _ in range(1500):
+        state, _ = sampler._hamiltonian_move(target, likelihood, metric, state, 3.0, rng)
+        visited.append((state.point - metric.mode)[1] / direction[1])
+    # Accepting every move would inflate the variance far more than this.
+    assert_allclose(np.mean(np.square(visited)), expected, rtol=0.25)
+
+
+def test_dic_is_the_mean_dense_deviance_plus_the_effective_parameters():
+    posterior = one_model("none")
+    target, seeds = normalise(posterior, find_mode(posterior)), np.random.SeedSequence(0).spawn(1)
+    points, errors = posterior.data.layout.points, posterior.data.errors[0]
+    draws = sampler.sample(target, seeds, 150)
+    deviances = []
+    for (scale, loading, _), beta in zip(as_columns(draws), draws.beta.ravel(), strict=True):
+        covariance = loading**2 * (np.exp(-cdist(points, points) / scale) + JITTER * np.eye(60))
+        deviances.append(-2 * multivariate_normal.logpdf(errors - beta, cov=covariance))
+    assert_allclose(draws.dic - draws.effective_parameters, np.mean(deviances), rtol=1e-8)
+    assert 1.5 < draws.effective_parameters < 3.5  # A mean, a loading, and part of a range.
+    assert abs(sampler.laplace(target, 10, seeds[0]).dic - draws.dic) < 1.5
 
 
 def test_laplace_is_near_quadrature_for_a_skewed_posterior():
