@@ -24,6 +24,10 @@ def plain(points, theta):
     return special.logsumexp(each, axis=-2, b=weight).sum(axis=-1)
 
 
+def log_weights(theta):
+    return np.concatenate([np.log(theta[..., :1, :]), theta[..., 1:, :]], axis=-2)
+
+
 def test_likelihood_and_gradient_survive_an_outlier():
     points = problem(2500)
     points.residual[:, 7] += 60
@@ -70,10 +74,17 @@ def test_points_counted_four_times_get_a_quarter_of_the_power():
 
 
 @pytest.mark.parametrize(
-    ("alpha", "slope_sd", "equal_variance", "power"),
-    [(0.05, 0.0, False, 1.0), (0.05, 0.3, True, 0.6), (2.0, 0.3, False, 0.6)],
+    ("alpha", "slope_sd", "equal_variance", "power", "jumps"),
+    [
+        (0.05, 0.0, False, 1.0, False),
+        (0.05, 0.3, True, 0.6, False),
+        pytest.param(2.0, 0.3, False, 0.6, False, marks=pytest.mark.slow),
+        pytest.param(2.0, 0.3, False, 0.6, True, marks=pytest.mark.slow),
+    ],
 )
-def test_sampler_matches_importance_sampling_from_the_prior(alpha, slope_sd, equal_variance, power):
+def test_sampler_matches_importance_sampling_from_the_prior(
+    alpha, slope_sd, equal_variance, power, jumps, monkeypatch
+):
     points, rng, size = problem(16), np.random.default_rng(1), 200_000
     priors = Priors(alpha, 2.0, 0.6, np.array([0.4, 0.5, 0.8]), np.full(3, slope_sd))
     psi = stats.invgamma.rvs(2, scale=0.6, size=(size, 3), random_state=rng)
@@ -93,6 +104,11 @@ def test_sampler_matches_importance_sampling_from_the_prior(alpha, slope_sd, equ
     fisher = mixture.information(points, mode, np.zeros(16, int)).fisher
     target = sampler.make_target(points, mode, power, priors, equal_variance)
     draws = sampler.sample(target, mode, fisher, rng.spawn(2), 6000, 1, False)
+    if jumps:  # Again, jumping between the modes throughout.
+        modes, tuning = sampler.find_modes(log_weights(draws)), sampler._laplace_tuning
+        assert len(modes) == 3
+        monkeypatch.setattr(sampler, "_laplace_tuning", lambda *a: tuning(*a)._replace(modes=modes))
+        draws = sampler.sample(target, mode, fisher, rng.spawn(2), 6000, 1, False)
     if equal_variance:
         assert np.ptp(draws[:, :, LOG_PSI], axis=-1).max() < 1e-9
     for statistic in (lambda x: x, np.square, lambda x: 1.0 * (x < 1e-3)):

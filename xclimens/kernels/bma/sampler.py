@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ _WARM_UP = (60, 140)
 _MOST_DOUBLINGS = 6
 _MOST_WORK = 1.5e10  # Densities evaluated, beyond which chains grow to four times at most.
 _KIND_SHARES = (0.58, 0.2, 0.1, 0.12)  # FRESH, WALK, SWAP, HANDOVER
+_APART_R_HAT = 1.2  # Beyond this the chains are in different modes, not merely slow.
+_FEWEST_IN_MODE = 20
 _POINTS_PER_CALL = 1 << 26  # Keeps a compiled call well under a second, for Ctrl-C.
 
 
@@ -38,6 +41,7 @@ class Tuning(NamedTuple):
     proposals: Proposals
     colouring: np.ndarray  # (model, 4, 4)
     prior_share: np.ndarray  # (model,)
+    modes: Mapping[int, np.ndarray]  # The median theta while each component is the widest.
 
 
 class Chain(NamedTuple):
@@ -57,7 +61,8 @@ def sample(
 ) -> np.ndarray:
     """Draws shaped (chain, draw, 4, model), one chain for each of ``rngs``.
 
-    Chains that have not converged are doubled in length and thinned, a few times at most.
+    Chains that have not converged are doubled in length and thinned, a few times at most. If they
+    sit in different modes, they also jump between those from then on.
     """
     curvature = target.power * fisher + np.diag(mixture.prior_precision(target.priors).ravel())
     joints = _joint_moves(target, mode, curvature)
@@ -80,9 +85,12 @@ def sample(
     kept = advance(draws, 1, "sampling")
     for thin in 2 ** np.arange(1, _MOST_DOUBLINGS + 1):
         work = float(thin) * draws * len(rngs) * target.points.residual.size
-        short = unmixed(np.exp(kept[:, :, WEIGHT]), _GOAL_R_HAT, _GOAL_ESS)
+        weights = np.exp(kept[:, :, WEIGHT])
+        short = unmixed(weights, _GOAL_R_HAT, _GOAL_ESS)
         if not short.any() or (thin > 4 and work > _MOST_WORK):
             break
+        if target.own_psi and (tuning.modes or unmixed(weights, _APART_R_HAT, 0).any()):
+            tuning = tuning._replace(modes={**tuning.modes, **find_modes(kept)})
         kept = kept[:, draws // 3 :: 2]  # Without the start, in case the warm-up was too short.
         more = advance(draws - kept.shape[1], int(thin), "sampling further")
         kept = np.concatenate([kept, more], axis=1)
@@ -174,7 +182,8 @@ def _retune(target: Target, tuning: Tuning, draws: np.ndarray) -> Tuning:
     spread = (own - centre[:, None]) * present[..., None]
     covariance = spread.mT @ spread + memory * tuning.colouring @ tuning.colouring.mT
     prior_share = np.clip(1 - present.mean(axis=1), 0.03, 0.6)
-    return _tuning(target, centre, covariance / (count + memory)[..., None], prior_share)
+    covariance /= (count + memory)[..., None]
+    return _tuning(target, centre, covariance, prior_share)._replace(modes=tuning.modes)
 
 
 def _tuning(
@@ -199,7 +208,7 @@ def _tuning(
         constant + np.log(prior_share),
         DEGREES / 2 + half,
     )
-    return Tuning(proposals, colouring * pairs, prior_share)
+    return Tuning(proposals, colouring * pairs, prior_share, {})
 
 
 def _start(
@@ -282,6 +291,8 @@ def _run_chain(
                 if adapt:
                     step = steps[j] * math.exp(0.3 * (accepted - 0.3))
                     steps[j] = min(1.0, max(step, 0.5 / len(joint.colouring)))
+        elif len(tuning.modes) > 1:
+            jump(target, state, tuning.modes, chain.rng)
         kept[sweep // thin] = state.theta
     return Chain(state.theta, chain.rng, steps), kept
 
@@ -305,6 +316,43 @@ def _joint_move(
     gain += _log_prior(target, new) - _log_prior(target, state.theta)
     threshold = -rng.standard_exponential() - gain
     return moves.attempt(target, state, new, shift.any(axis=0), 0.0, threshold)
+
+
+def find_modes(draws: np.ndarray) -> dict[int, np.ndarray]:
+    """Group ``draws`` (..., 4, model) by the component that covers the tails, and take medians."""
+    draws = draws.reshape(-1, *draws.shape[-2:])
+    widest = _widest(draws)
+    often = np.flatnonzero(np.bincount(widest) >= _FEWEST_IN_MODE)
+    return {int(k): np.median(draws[widest == k], axis=0) for k in often}
+
+
+def jump(
+    target: Target, state: State, modes: Mapping[int, np.ndarray], rng: np.random.Generator
+) -> bool:
+    """Try another of the ``modes``, at the same offset from its centre.
+
+    The two components that trade roles trade offsets too. In the weights' log ratios this map keeps
+    volume, and the jump back undoes it, so only the posterior's ratio decides.
+    """
+    here = int(_widest(state.theta))
+    if here not in modes:
+        return False
+    others = [k for k in modes if k != here]
+    there = others[rng.integers(len(others))]
+    offset = state.theta - modes[here]
+    offset[:, [here, there]] = offset[:, [there, here]]
+    new = modes[there] + offset
+    new[WEIGHT] -= np.logaddexp.reduce(new[WEIGHT])
+    if _widest(new) != there:
+        return False
+    gain = _log_prior(target, new) - _log_prior(target, state.theta)
+    gain += (new[WEIGHT] - state.theta[WEIGHT]).sum()  # The Jacobian of the log ratios.
+    changed = np.ones(new.shape[1], bool)
+    return moves.attempt(target, state, new, changed, 0.0, -rng.standard_exponential() - gain)
+
+
+def _widest(theta: np.ndarray) -> np.ndarray:
+    return (theta[..., WEIGHT, :] + 2 * theta[..., LOG_PSI, :]).argmax(axis=-1)
 
 
 def _log_prior(target: Target, theta: np.ndarray) -> float:
