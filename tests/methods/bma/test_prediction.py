@@ -101,6 +101,31 @@ def test_new_fields_as_people_have_them(small, small_fit, form):
     xr.testing.assert_allclose(found.reindex_like(clean), clean, check_dim_order=False)
 
 
+def test_new_fields_on_another_scale_do_not_pass_for_change(small, small_fit):
+    future = small.tas[:, 40:]
+    kelvin = (future + 273.15).assign_attrs(units="degC")
+    raw = small.ens.bma(anomalies=False, spacetime=False, inference="ml")
+    for fit in (small_fit, raw):
+        for new in (kelvin, kelvin.drop_attrs(deep=False)):
+            with pytest.raises(ValueError, match="one seems to be in K"):
+                fit.ens.predict(new)
+    with pytest.warns(DataWarning, match="looks like anomalies"):
+        small_fit.ens.predict((future - small.tas[:, :20].mean("time")).assign_attrs(units="degC"))
+    with pytest.warns(DataWarning, match="only one of the two has a 'units'"):
+        small_fit.ens.predict((1000 * small.tas).drop_attrs(deep=False))
+    small_fit.ens.predict(future.drop_attrs(deep=False))
+    small_fit.ens.predict(future.isel(lat=1, lon=1))
+
+
+def test_chunked_fields_on_another_scale_raise_when_computed(small, small_fit):
+    oracle("dask")
+    kelvin = (small.tas[:, 40:] + 273.15).assign_attrs(units="degC").chunk(lat=2)
+    with computing_nothing():
+        lazy = small_fit.ens.predict(kelvin, average="time")
+    with pytest.raises(ValueError, match="one seems to be in K"):
+        lazy.change.compute()
+
+
 def test_the_fits_own_baseline_changes_nothing(small, small_fit):
     named = small_fit.ens.predict(small, baseline=(1991, 2010))
     xr.testing.assert_identical(named, small_fit.ens.predict(small))
@@ -177,6 +202,7 @@ def test_projecting_lasting_biases_warns(small):
 def test_refusals(small, small_fit):
     for call, message in (
         (lambda: small_fit.ens.predict(small, average="area"), "'time', 'space'"),
+        (lambda: small_fit.ens.predict(small, average=True), "'time', 'space'"),
         (lambda: small_fit.ens.predict(small, period=(2081, 2100)), "is outside"),
         (lambda: small_fit.ens.predict(small.isel(time=-1)), "no time axis"),
         (lambda: small_fit.ens.predict(small.assign_coords(model=list("abc"))), "none of the"),

@@ -65,7 +65,8 @@ def predict(
         The mixture's mean, ``change`` (``prediction`` for raw values), and each model's
         ``weight``, ``component_mean`` and ``component_sd``.
     """
-    averages = [] if average is None else [average] if isinstance(average, str) else list(average)
+    several = np.iterable(average) and not isinstance(average, str)
+    averages = [] if average is None else list(average) if several else [average]
     for name in averages:
         check_option("average", name, ("time", "space", "both"))
     over = [name for name in ("time", "space") if name in averages or "both" in averages]

@@ -11,13 +11,16 @@ from scipy import sparse
 from xclimens.ensemble.averages import climatology, mean_over
 from xclimens.ensemble.fields import Field
 from xclimens.ensemble.grids import match_cells
+from xclimens.ensemble.screening import check_change
 from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, select
 from xclimens.ensemble.units import check_gap, convert, is_difference
+from xclimens.errors import warn
 from xclimens.kernels.bma.kriging import Targets
 from xclimens.methods.bma.result import Stored
 from xclimens.methods.bma.steps import MONTH, STEP, Clock, least
 
 TARGET = "_target"
+_UNLIKE = 100.0  # No change or place makes values this much larger or smaller.
 
 
 class Request(NamedTuple):
@@ -47,6 +50,7 @@ def read_targets(
                 "sel(time=[...]), or choose the times with period=."
             )
         values = _in_units(stored, field, climatology(field, None), models)
+        _check_scale(stored, field, values)
         return values.expand_dims(TARGET), Targets(np.zeros(1), sparse.csr_array([[1.0]])), None
 
     steps = _in_units(stored, field, clock.read(field, request.period, "period"), models)
@@ -62,6 +66,7 @@ def read_targets(
         keys, weights = _contrasts(clock, keys, before[STEP].values)
     elif stored.fit.attrs["anomalies"]:
         steps = clock.anomalies(steps, _normals(stored, field, steps, models))
+    _check_scale(stored, field, steps, level=request.baseline is None)
 
     if request.over_time:
         lengths = clock.lengths(steps[STEP].values, field.time.calendar)
@@ -89,6 +94,27 @@ def _in_units(stored: Stored, field: Field, data: xr.DataArray, models: np.ndarr
     data = convert(data.drop_attrs(deep=False).assign_attrs(attrs), stored.units)
     left_out = stored.fit["left_out"].values[models].astype(bool)
     return data.where(xr.Variable(stored.dim, ~left_out)) if left_out.any() else data
+
+
+def _check_scale(stored: Stored, field: Field, values: xr.DataArray, level: bool = True) -> None:
+    """Compare ``values`` with the fitted ones, as far as the 'units' could not vouch for them."""
+    known = bool(field.units and stored.units)
+    raw = level and not stored.fit.attrs["anomalies"]
+    if values.chunks is not None or (known and not raw):
+        return
+    new, old = (x[~np.isnan(x)] for x in (values.values, stored.fit["training_models"].values))
+    if not new.size:
+        return
+    if raw:
+        gap = np.array([new.mean() - old.mean()])
+        check_gap(gap, stored.units if known else None, field.name)
+    if bool(field.units) != bool(stored.units) and (raw or stored.fit.attrs["anomalies"]):
+        ratio = np.abs(new).mean() / np.abs(old).mean()
+        if not 1 / _UNLIKE < ratio < _UNLIKE:
+            warn(
+                f"{field.name!r} is {ratio:.2g} times the size of the fitted values, and only one "
+                "of the two has a 'units' attribute. Give each its true units."
+            )
 
 
 def _contrasts(clock: Clock, keys: np.ndarray, before: np.ndarray) -> tuple[np.ndarray, Any]:
@@ -131,9 +157,26 @@ def _normals(stored: Stored, field: Field, steps: xr.DataArray, models: np.ndarr
     kept = kept.drop_vars([name for name in kept.coords if name != MONTH])
     if own is not None and own.sizes[MONTH] == kept.sizes[MONTH]:
         return own.fillna(kept)
-    if steps.chunks is None and kept.chunks is None and not (field.units and stored.units):
-        check_gap((mean_over(steps, STEP) - kept).values, None, field.name)
-    return kept
+    if steps.chunks is None:
+        _check_absolute(stored, field, steps, clock.anomalies(steps, kept.compute()))
+        return kept
+    # The check waits for the computation.
+    first = steps.isel({STEP: 0}, drop=True)
+    first = check_change(mean_over(kept, MONTH), first, stored.dim, stored.units)
+    return kept + 0 * first.notnull()
+
+
+def _check_absolute(stored: Stored, field: Field, steps: xr.DataArray, less: xr.DataArray) -> None:
+    """Check that the fit's climatology belongs to ``steps``, which are ``less`` without it."""
+    level, change = (mean_over(data, STEP).values for data in (steps, less))
+    check_gap(change, field.units and stored.units, field.name)
+    # Absolute values repeat the climatology's pattern, so taking it away leaves less variation.
+    if np.isfinite(change).sum() > 2 and np.nanstd(change) > 2 * np.nanstd(level):
+        warn(
+            f"{field.name!r} lacks the pattern of the fitted climatology, so it looks like "
+            "anomalies, and that climatology has been subtracted again. Pass absolute values, or "
+            "include the baseline years."
+        )
 
 
 def _covers(field: Field, period: PeriodLike, clock: Clock) -> bool:
