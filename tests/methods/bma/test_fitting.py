@@ -83,6 +83,7 @@ def test_intervals_cover(noise_range):
     assert 0.85 <= np.mean(future) <= 0.95
 
 
+@pytest.mark.slow
 def test_real_regions_warm_like_the_models_unless_the_slope_is_fitted(data_dir):
     ds = xclimens.datasets.load("cmip6_regions")
     fit = ds.ens.bma(baseline=(1951, 1980), seed=0, workers=1)
@@ -188,6 +189,19 @@ def test_a_dimension_that_only_the_models_have_is_looped_over(small):
     assert fit.ens.cross_validate(boxes=1, decades=0).coverage.dims == ("scenario", "fold")
 
 
+def test_observations_repeated_for_each_scenario_count_once(small):
+    both = xr.concat([small, small], xr.DataArray(["a", "b"], dims="scenario"), data_vars="all")
+    assert "scenario" in both.tas_obs.dims
+    fit = both.ens.bma(**QUICK)
+    xr.testing.assert_allclose(fit.sel(scenario="b", drop=True), small.ens.bma(**QUICK))
+
+
+def test_observations_in_other_units_that_do_not_say_so_warn(small):
+    flux = (small.tas / 86400).assign_attrs(units="kg m-2 s-1")
+    with pytest.warns(DataWarning, match="seem to be in other units"):
+        flux.ens.bma(obs=small.tas_obs.drop_attrs(deep=False), **QUICK)
+
+
 def test_months_stay_months_unless_a_season_is_given():
     ds = xclimens.datasets.simulate_regions(models=3, regions=5)
     options = {"train": (1961, 1990), "spacetime": False, "inference": "ml"}
@@ -246,6 +260,16 @@ def test_chains_that_are_too_short_warn(small, monkeypatch):
     assert not fit.converged
 
 
+@pytest.mark.slow
+def test_chains_cross_between_the_models_that_can_cover_the_tails(monkeypatch):
+    # Two of these models can play that part, and smaller moves seldom pass it on.
+    monkeypatch.setattr(sampler, "_MOST_DOUBLINGS", 3)
+    fit = xclimens.datasets.simulate_regions().ens.bma(seed=0, workers=1)
+    assert fit.converged
+    widest = (fit.weight_draws * fit.noise_variance_draws**2).argmax("model")
+    assert ((widest.diff("draw") != 0).sum("draw") > 20).all()
+
+
 def test_every_variable_describes_itself(small, small_fit):
     for result in (small_fit, small_fit.ens.summary(), small_fit.ens.predict(small)):
         assert all(v.attrs["long_name"] and v.attrs["units"] for v in result.data_vars.values())
@@ -287,6 +311,7 @@ def test_data_that_cannot_be_fitted(small, message):
         ({"knots": (7, 9, 4), "spacetime": False}, "drop them"),
         ({"priors": {"weights": 1}}, "Did you mean 'weight'"),
         ({"priors": {"noise_variance": 1}}, "a shape and a scale"),
+        ({"priors": {"slope": 0.1}}, "unless slope='fit'"),
         ({"priors": {"weight": 1}, "inference": "ml"}, "no effect"),
         ({"baseline": (1991, 2000), "anomalies": False}, "drop it"),
         ({"train": (1951, 2010)}, "is outside"),
@@ -298,6 +323,7 @@ def test_bad_options(small, options, message):
         small.ens.bma(**options)
 
 
+@pytest.mark.slow
 def test_a_variance_that_delta_swamps_stays_near_its_prior(data_dir):
     fit = xclimens.datasets.load("cmip5_grid").ens.bma("tas", chains=2, seed=0, workers=1)
     assert (fit.noise_variance < fit.residual_variance).all()

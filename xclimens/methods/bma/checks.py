@@ -11,11 +11,12 @@ from xclimens.kernels.bma.single import Training
 from xclimens.methods.bma.recipe import Recipe
 
 _COLLAPSED_SLOPE = 0.7
+_UNLIKE = 20.0  # Below the 30 between a month's amount and a day's.
 _ROUNDING = 1e-4  # Of the observations' spread: single precision near 300 K leaves 1e-5 K.
 
 
-def refuse_degenerate(data: Training, names: np.ndarray, slope: float | str) -> None:
-    """Refuse data for which some likelihood has no maximum."""
+def screen(data: Training, names: np.ndarray, slope: float | str) -> None:
+    """Refuse data for which some likelihood has no maximum, and warn of unlike scales."""
     observed = np.isfinite(data.obs)
     z = data.obs[observed]
     if not z.std() > 1e-12 * np.abs(z).max():
@@ -24,17 +25,25 @@ def refuse_degenerate(data: Training, names: np.ndarray, slope: float | str) -> 
             "pass anomalies=False."
         )
     z = z - z.mean()
+    size, ratios = np.linalg.norm(z), []
     for name, model in zip(names, data.models, strict=True):
         y = model[observed]
         y -= y.mean()
-        if isinstance(slope, str) and not y.std() > 1e-9 * z.std():
+        ratios.append(np.linalg.norm(y) / size)
+        if isinstance(slope, str) and not ratios[-1] > 1e-9:
             raise ValueError(f"Model {name} is constant, so it has no slope to fit. Drop it.")
         b = y @ z / (y @ y) if isinstance(slope, str) else slope
-        if (z - b * y).std() < _ROUNDING * z.std():
+        if np.linalg.norm(z - b * y) < _ROUNDING * size:
             raise ValueError(
                 f"Model {name} matches the observations exactly, so its noise variance is 0. If it "
                 "stands in for the observations, drop it from the ensemble."
             )
+    ratio = float(np.median(ratios))
+    if slope in (1, "constrained") and not 1 / _UNLIKE < ratio < _UNLIKE:
+        warn(
+            f"The models vary {ratio:.2g} times as much as the observations, so they seem to be in "
+            "other units. Give each its true 'units' attribute."
+        )
 
 
 def report(fit: xr.Dataset, dim: str, recipe: Recipe) -> None:
@@ -63,7 +72,7 @@ def _why_not_converged(fit: xr.Dataset, dim: str) -> str:
                 f"The chains have not converged for the weights of {listing(names)}: R-hat reaches "
                 f"{float(r_hat):.2f} (limit {MOST_R_HAT}) and ESS falls to {float(ess):.0f} (limit "
                 f"{LEAST_ESS}). Raise draws. If the posterior has several modes, as when errors "
-                "are far from normal, inference='ml' gives one answer."
+                "are far from normal, inference='ml' with equal_variance=True gives one answer."
             )
     return (
         "An optimiser stopped at its limit of iterations, so the estimates may be off. Try "

@@ -95,9 +95,9 @@ def bma(
         Sample stage 2, or keep stage 1's lines and maximise over the weights and variances.
     priors : mapping, optional
         ``"weight"``: the Dirichlet constant, 0.05, or 10 with constrained slopes.
-        ``"noise_variance"``: the inverse gamma's shape and scale, (2, 0.6). ``"intercept"`` and
-        ``"slope"``: standard deviations around stage 1, by default as wide as one point leaves
-        them. Their unit is 1 K for a temperature, and otherwise the standard deviation across
+        ``"noise_variance"``: the inverse gamma's shape and scale, (2, 0.6). ``"intercept"`` and a
+        fitted ``"slope"``: standard deviations around stage 1, by default as wide as one point
+        leaves them. The unit is 1 K for a temperature, and otherwise the standard deviation across
         models.
     chains, draws : int
         Chains, and the draws kept from each. Chains that have not converged run on, thinned.
@@ -197,7 +197,7 @@ class _Job(NamedTuple):
         )
         arranged = result.arrange(fields, obs, prepared.used)
         names = fields[fields.dims[0]].values[arranged.models]
-        checks.refuse_degenerate(arranged.data, names, self.recipe.slope)
+        checks.screen(arranged.data, names, self.recipe.slope)
         fitted = self.recipe.fit(
             arranged.data, self.lattice, self.units, self.workers, self.progress
         )

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xclimens.ensemble.averages import climatology, mean_over
 from xclimens.ensemble.fields import Field, ObsLike, find_obs, read_obs
+from xclimens.ensemble.grids import spatial_dims
 from xclimens.ensemble.screening import check_obs_level, warn_identical
 from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, SeasonLike, period_label, select
 from xclimens.errors import listing, warn
@@ -59,6 +60,7 @@ def read_records(
         records = _without_time(models, observed, train, baseline, anomalies, season)
     else:
         records = _with_time(models, observed, train, baseline, anomalies is not False, season)
+    records = records._replace(obs=_without_copies(records.obs))
     places = sorted(str(name) for name in records.obs.dims if name != STEP)
     fields = records.models.transpose(..., dim, STEP, *places)
     records = records._replace(models=fields, obs=records.obs.transpose(STEP, *places))
@@ -68,6 +70,18 @@ def read_records(
         check_obs_level(*means, dim, units)
     warn_identical(fields, dim)
     return records
+
+
+def _without_copies(obs: xr.DataArray) -> xr.DataArray:
+    """Drop the dimensions along which ``obs`` only repeats, as after ``xr.concat`` of scenarios.
+
+    The fit would consume them, and count every observation several times.
+    """
+    for dim in [dim for dim in obs.dims if dim != STEP and 1 < obs.sizes[dim] < obs.size]:
+        first = obs.isel({dim: 0}, drop=True)
+        if dim not in spatial_dims(obs) and first.variable.broadcast_equals(obs.variable):
+            obs = first
+    return obs
 
 
 def _without_time(

@@ -102,6 +102,8 @@ def read_priors(priors: Mapping[str, Any] | None, slope: float | str) -> dict[st
     for name, value in (priors or {}).items():
         check_option("priors key", name, (*_PRIORS, "intercept", "slope"))
         label = f"priors[{name!r}]"
+        if name == "slope" and slope != "fit":
+            raise ValueError(f"{label} has no effect unless slope='fit'; leave it out.")
         if name != "noise_variance":
             chosen[name] = check_number(label, value, above=0)
         elif np.shape(value) == (2,):
