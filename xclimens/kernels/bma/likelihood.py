@@ -7,6 +7,7 @@ the projections K'x. K'K is reduced to tridiagonal form once, and then any rho c
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -25,28 +26,33 @@ class Mask:
         self.observed = observed
         self.count = int(observed.sum())
         self.complete = bool(observed.all())
-        packed = np.ascontiguousarray(np.packbits(observed, axis=0).T)
+
+    @functools.cached_property
+    def _patterns(self) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, np.ndarray]:
+        """The places in each large group and its pattern, then all other places and theirs."""
+        packed = np.ascontiguousarray(np.packbits(self.observed, axis=0).T)
         _, group, sizes = np.unique(
             packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True, return_counts=True
         )
         common = np.flatnonzero(sizes >= _SMALLEST_GROUP)
-        self._groups = [np.flatnonzero(group == g) for g in common]
-        self._others = np.flatnonzero(sizes[group] < _SMALLEST_GROUP)
-        self._group_patterns = observed[:, [places[0] for places in self._groups]].T.astype(float)
-        self._other_patterns = observed[:, self._others].T.astype(float)
+        groups = [np.flatnonzero(group == g) for g in common]
+        others = np.flatnonzero(sizes[group] < _SMALLEST_GROUP)
+        shared = self.observed[:, [places[0] for places in groups]].T.astype(float)
+        return groups, shared, others, self.observed[:, others].T.astype(float)
 
     def gram(self, in_time: np.ndarray, in_space: np.ndarray) -> np.ndarray:
         """K'K: a sum of small Kronecker products, one for each pattern of gaps."""
         n_time, n_space = in_time.shape[1], in_space.shape[1]
+        groups, group_patterns, others, other_patterns = self._patterns
         rows, columns = np.triu_indices(n_time)
         products = in_time[:, rows] * in_time[:, columns]
         blocks = np.zeros((rows.size, n_space, n_space))
-        if self._groups:
-            grams = np.stack([(part := in_space[places]).T @ part for places in self._groups])
-            blocks += np.tensordot(self._group_patterns @ products, grams, (0, 0))
-        if self._others.size:
-            part = in_space[self._others]
-            for block, weights in zip(blocks, (self._other_patterns @ products).T, strict=True):
+        if groups:
+            grams = np.stack([(part := in_space[places]).T @ part for places in groups])
+            blocks += np.tensordot(group_patterns @ products, grams, (0, 0))
+        if others.size:
+            part = in_space[others]
+            for block, weights in zip(blocks, (other_patterns @ products).T, strict=True):
                 block += (part.T * weights) @ part
         gram = np.empty((n_time, n_space, n_time, n_space))
         gram[rows, :, columns] = gram[columns, :, rows] = blocks
