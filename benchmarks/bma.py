@@ -8,10 +8,12 @@ import os
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import xarray as xr
@@ -20,7 +22,7 @@ from scipy import linalg
 import xclimens
 from benchmarks.common import Row, best_time, main
 from xclimens.errors import require
-from xclimens.kernels.bma import lattice, likelihood, single
+from xclimens.kernels.bma import lattice, likelihood, sampler, single
 from xclimens.scheduler import single_threaded_blas
 
 _SRFT_MODELS = ("CMCG", "ETA", "GASP", "GFS", "JMA", "NGPS", "TCWB", "UKMO")
@@ -60,23 +62,41 @@ def both_stages(resolution: float, models: int) -> Run:
     )
 
 
-def _full_size(quick: bool) -> Iterator[Row]:
-    models, runs = 4 if quick else 20, []
-    for resolution in (30, 15) if quick else (8, 4, 2):
-        # A process of its own, so that the peak memory is this fit's.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            run = pool.submit(both_stages, resolution, models).result()
-        runs.append(run)
-        yield Row(
-            f"bma, both stages: {models} models, {run.points:,} points, 252 knots, two threads",
-            f"{run.seconds:.1f} s ({run.cpu_seconds:.0f} s of CPU), least ESS {run.least_ess:.0f}, "
-            f"{run.gigabytes:.1f} GB",
-            "85 hours on the paper's computer" if resolution == 2 else "",
-        )
-    small, large = runs[-2:]
-    growth = large.points / small.points
-    power = math.log(large.cpu_seconds / small.cpu_seconds, growth)
-    yield Row(f"bma, CPU time with {growth:.1f} times the points", f"grows as points^{power:.2f}")
+def _full_size(quick: bool) -> Row:
+    resolution, models = (15, 4) if quick else (2, 20)
+    # A process of its own, so that the peak memory is this fit's.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        run = pool.submit(both_stages, resolution, models).result()
+    return Row(
+        f"bma, both stages: {models} models, {run.points:,} points, 252 knots, two threads",
+        f"{run.seconds:.1f} s ({run.cpu_seconds:.0f} s of CPU), least ESS {run.least_ess:.0f}, "
+        f"{run.gigabytes:.1f} GB",
+        "" if quick else "85 hours on the paper's computer",
+    )
+
+
+def _fixed_sweeps(resolution: float) -> tuple[int, float]:
+    """The points and CPU seconds of a fit whose chain does not run on.
+
+    A default fit samples until it has converged, which is a different number of sweeps each time.
+    """
+    ds = globe(resolution, 5)
+    with mock.patch.object(sampler, "_MOST_DOUBLINGS", 0), warnings.catch_warnings():
+        warnings.simplefilter("ignore", xclimens.ConvergenceWarning)
+        start = time.process_time()
+        fit = xclimens.bma(ds, chains=1, seed=0, workers=1)
+    return int(fit.n_points), time.process_time() - start
+
+
+def _growth(quick: bool) -> Row:
+    _fixed_sweeps(45)
+    runs = [_fixed_sweeps(resolution) for resolution in ((30, 15) if quick else (8, 4, 2))]
+    (few, short), (many, long) = runs[-2:]
+    return Row(
+        "bma, both stages with one chain of fixed length: 5 models, CPU time",
+        ", ".join(f"{seconds:.1f} s for {points:,} points" for points, seconds in runs),
+        ratio=f"the last two: points^{math.log(long / short, many / few):.2f}",
+    )
 
 
 def _formed_woodbury(
@@ -174,7 +194,8 @@ def _srft(quick: bool) -> Iterator[Row]:
 
 def measure(quick: bool = False) -> Iterator[Row]:
     yield from _srft(quick)
-    yield from _full_size(quick)
+    yield _full_size(quick)
+    yield _growth(quick)
     yield _one_likelihood(quick)
 
 
