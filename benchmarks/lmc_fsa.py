@@ -170,6 +170,8 @@ def taper(sites: int, knots: int) -> Row:
         "taper_range": TAPER_RANGE,
         "knots": knots,
     }
+    # Neither side's imports are timed, and ours happen in the first call.
+    _timed_fit(ds.isel(site=slice(50)), "error", errors=True, inference="laplace")
     ours, fit = _timed_fit(
         ds, "error", errors=True, nugget=True, inference="laplace", workers=1, **options
     )
