@@ -10,11 +10,13 @@ from typing import Literal
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xclimens.errors import warn
 
 Step = Literal["annual", "monthly", "daily"]
+_NO_DATE = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +88,10 @@ def read_time(
                 f"The {dim!r} axis of {data.name!r} mixes calendars. Pass the runs, or a run's "
                 "parts, separately to xclimens.combine."
             )
-        ends = _upper_bounds(data[dim], stamps, source)
+        ends = _upper_bounds(data[dim], source)
         if ends is not None:  # A mean stamped at its interval's end belongs to the day before.
             one_day = datetime.timedelta(1) if stamps.dtype.kind == "O" else np.timedelta64(1, "D")
-            stamps = np.where(stamps == ends, stamps - one_day, stamps)
+            stamps = np.where(_at_the_end(stamps, ends, data.name), stamps - one_day, stamps)
         year, month, day = _date_parts(stamps)
         days = month_start(year, month, calendar) + day - 1
         step = _step(days, year * 12 + month, data.name)
@@ -169,10 +171,8 @@ def _date_parts(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return year, month, day
 
 
-def _upper_bounds(
-    coord: xr.DataArray, stamps: np.ndarray, source: xr.Dataset | None
-) -> np.ndarray | None:
-    """The end of each step's interval, where the file gives it."""
+def _upper_bounds(coord: xr.DataArray, source: xr.Dataset | None) -> np.ndarray | None:
+    """The end of each step's interval, where the file gives it, as (run, step)."""
     dim = str(coord.name)
     names = (
         coord.attrs.get("bounds"),
@@ -184,11 +184,42 @@ def _upper_bounds(
         return None
     bounds = source[found[0]].variable
     pairs = [d for d in reversed(bounds.dims) if d != dim and bounds.sizes[d] == 2]
-    if dim not in bounds.dims or not pairs or bounds.dtype.kind != stamps.dtype.kind:
+    if dim not in bounds.dims or not pairs or bounds.dtype.kind not in "MO":
         return None
-    others = {d: 0 for d in bounds.dims if d not in (dim, pairs[0])}
     # Bounds are part of the axis, so they are read even when the data stays lazy.
-    return bounds.isel({**others, pairs[0]: 1}).compute(scheduler="synchronous").values
+    ends = bounds.isel({pairs[0]: 1}).compute(scheduler="synchronous").transpose(..., dim)
+    return ends.values.reshape(-1, coord.size)
+
+
+def _at_the_end(stamps: np.ndarray, ends: np.ndarray, name: object) -> np.ndarray:
+    """Which stamps are their interval's end, in all the runs that have that step."""
+    clock, own = _clock(ends), _clock(stamps)
+    equal = (clock == own) & (own % 100 <= 12)  # An interval that ends at 23:59 is on its own day.
+    late = np.asarray(equal.any(axis=0))
+    if (late & ~equal & (clock != _NO_DATE)).any():
+        raise ValueError(
+            f"The time bounds show that some runs of {name!r} are stamped at the end of each step "
+            "and others are not, so one date stands for different steps. Join the runs with "
+            "xclimens.combine instead."
+        )
+    return late
+
+
+def _clock(dates: np.ndarray) -> np.ndarray:
+    """Dates as the integers yyyymmddhh, which compare across calendars and types of date."""
+    if dates.dtype.kind == "M":
+        year, month, day = _date_parts(dates)
+        hour = dates.astype("datetime64[h]").astype(np.int64) % 24
+        return np.where(np.isnat(dates), _NO_DATE, ((year * 100 + month) * 100 + day) * 100 + hour)
+    # Joining runs pads their bounds with NaN, and may leave datetime64 among cftime as integers.
+    moments = (pd.Timestamp(date) if isinstance(date, int) else date for date in dates.flat)
+    clock = (
+        ((date.year * 100 + date.month) * 100 + date.day) * 100 + date.hour
+        if isinstance(date, cftime.datetime | datetime.datetime) and date is not pd.NaT
+        else _NO_DATE
+        for date in moments
+    )
+    return np.fromiter(clock, np.int64, dates.size).reshape(dates.shape)
 
 
 def _step(days: np.ndarray, months: np.ndarray, name: object) -> Step:
