@@ -62,3 +62,18 @@ def test_a_cell_keeps_its_position_however_the_grid_is_laid_out():
     expected = cell_positions(GRID)
     assert len(np.unique(expected)) == GRID.size
     xr.testing.assert_equal(match_cells(cell_positions(other), GRID).transpose(), expected)
+
+
+@pytest.mark.parametrize("dtype", [int, float])
+def test_a_station_is_not_taken_for_one_with_a_nearby_number(dtype):
+    models = xr.DataArray(np.zeros(3), {"station": [3772, 71627, 94768]})
+    obs = xr.DataArray(np.zeros(3), {"station": np.array([3772, 71628, 94768], dtype)})
+    with pytest.raises(ValueError, match=r"lacks 1 .* 71627"):
+        match_cells(obs, models)
+
+
+def test_a_few_columns_across_greenwich_keep_their_step():
+    models = field([50], [0.25, 2.25, 358.25])
+    np.testing.assert_array_equal(match_cells(field([50], [-1.75, 0.25, 2.25]), models), models)
+    with pytest.raises(ValueError, match="lacks 3"):
+        match_cells(field([50], [1.0, 3.0, 359.0]), models)

@@ -129,7 +129,7 @@ def _positions(
         raise ValueError(f"{name!r} has duplicate labels along {dim!r}; drop the repeats.")
     if have.dtype.kind in "iuf" and want.dtype.kind in "iuf":
         at = _nearest(have.astype(float), want.astype(float), periodic=lon)
-        finer = size > 1 and _grid_step(have) < 0.9 * _grid_step(want)
+        finer = size > 1 and _grid_step(have, lon) < 0.9 * _grid_step(want, lon)
         if grid and finer and (at >= 0).all():
             raise ValueError(
                 f"{name!r} is on a finer grid than the models along {dim!r}. {_REGRID}"
@@ -144,15 +144,21 @@ def _positions(
     return at
 
 
-def _grid_step(labels: np.ndarray) -> float:
-    return float(np.median(np.diff(np.sort(labels)))) if len(labels) > 1 else np.inf
+def _grid_step(labels: np.ndarray, periodic: bool) -> float:
+    rising = np.sort(labels.astype(float) % 360 if periodic else labels)
+    steps = np.diff(rising)
+    if periodic:  # The widest step is the long way round, wherever the seam is.
+        steps = np.sort(np.append(steps, rising[0] + 360 - rising[-1]))[:-1]
+    return float(np.median(steps)) if steps.size else np.inf
 
 
 def _nearest(have: np.ndarray, want: np.ndarray, *, periodic: bool) -> np.ndarray:
     """The position in ``have`` of each wanted label, or -1 where none is close enough."""
-    step = min(_grid_step(have), _grid_step(want))
+    step = min(_grid_step(have, periodic), _grid_step(want, periodic))
     rounding = 4 * np.finfo(np.float32).eps * max(np.abs(have).max(), np.abs(want).max())
     tolerance = _TOLERANCE * step if np.isfinite(step) else rounding
+    if not (have % 1).any() and not (want % 1).any():
+        tolerance = 0.0  # Whole numbers, such as those of stations, carry no rounding error.
     if periodic:
         have, want = have % 360, want % 360
     order = np.argsort(have)
