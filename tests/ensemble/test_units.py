@@ -12,6 +12,7 @@ from xclimens.ensemble.units import conversion, one_kelvin
         *[(1e-5, name, "mm/day", 0.864) for name in ("kg m-2 s-1", "kg/m2/s", "kg m**-2 s**-1")],
         (86.4, "mm d-1", "kg m-2 s-1", 1e-3),
         (2, "kg m-2", "mm", 2),
+        (2, "cm month-1", "mm/month", 20),
         (1013, "hPa", "Pa", 101300),
         (50, "%", "1", 0.5),
     ],
@@ -25,6 +26,8 @@ def test_conversions(value, source, target, expected):
     ("source", "target", "message"),
     [
         ("mm", "mm/day", "amount and the other a rate"),
+        ("mm/month", "kg m-2 s-1", "months differ in length"),
+        ("mm/day", "mm month-1", "months differ in length"),
         ("K", "mm/day", "cannot be converted"),
         ("buckets", "mm/day", "'buckets' is not a known unit"),
     ],

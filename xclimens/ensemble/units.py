@@ -102,6 +102,11 @@ def _scale(source: str, target: str, name: object) -> float | None:
             ) from error
 
     ratio = registry.Quantity(1.0) * parse(source) / parse(target)
+    if "month" in dict(ratio.unit_items()):  # Pint's has 30.44 days: 9% too many for February.
+        raise ValueError(
+            f"Cannot convert {name!r} from {source!r} to {target!r}: months differ in length. "
+            "Divide the monthly totals by time.dt.days_in_month, and give them units per day."
+        )
     density = registry.Quantity(1000.0, "kg m-3")  # Of water: 1 kg m-2 is 1 mm.
     for candidate in (ratio, ratio / density, ratio * density):
         if candidate.dimensionless:
