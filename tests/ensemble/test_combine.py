@@ -356,3 +356,21 @@ def test_runs_at_different_pressure_levels_are_pointed_out():
     run = xr.DataArray([250.0, 251.0], {"time": [2000, 2001]}, name="ta")
     with pytest.warns(xclimens.DataWarning, match="different levels of 'plev': 500.0, 850.0"):
         xclimens.combine({"a": run.assign_coords(plev=500.0), "b": run.assign_coords(plev=850.0)})
+
+
+def test_a_fixed_field_in_every_part_does_not_stop_the_join():
+    runs = {"a": run(0), "b": run(1)}
+    files = {name: d.to_dataset().assign(gw=np.cos(d.lat)) for name, d in runs.items()}
+    assert set(combine(files)) == {"tas", "gw"}
+    files["b"] = [years(files["b"], 1999, 2001), years(files["b"], 2002, 2004)]
+    ensemble = combine(files)
+    assert set(ensemble) == {"tas"}
+    assert_period_means(ensemble, runs)
+
+
+def test_the_ensemble_outlives_its_files(tmp_path):
+    oracle("netCDF4")
+    run().assign_coords(height=2.0, row=("lat", [4, 5, 6])).to_netcdf(tmp_path / "a.nc")
+    ensemble = combine({"a": tmp_path / "a.nc"})
+    (tmp_path / "a.nc").unlink()
+    assert (ensemble.height.item(), ensemble.row.values.tolist()) == (2, [4, 5, 6])

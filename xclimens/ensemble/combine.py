@@ -16,7 +16,7 @@ from xclimens.ensemble.grids import find_lat_lon
 from xclimens.ensemble.layout import Layout, align_members, check_cells, place, plan_layout
 from xclimens.ensemble.metadata import detached
 from xclimens.ensemble.regrid import GridLike, Target, is_gridded, reaches, read_target
-from xclimens.ensemble.runs import Runs, naming, open_runs, read_parts, shared_variables
+from xclimens.ensemble.runs import Part, Runs, naming, open_runs, read_parts, shared_variables
 from xclimens.ensemble.timeline import (
     TIME,
     Piece,
@@ -111,6 +111,9 @@ def combine(runs: Runs, *, grid: GridLike | None = None) -> xr.Dataset:
             obs = obs.isel({_MODEL: 0}, drop=True).drop_vars(STEP_DAYS, errors="ignore")
             ensemble[name] = obs.rename({TIME: "time_obs"}) if TIME in obs.dims else obs
         ensemble = ensemble.assign_coords(_scalar_coords(opened, ensemble))
+        for coord in ensemble.coords.variables.values():
+            if coord.chunks is None:  # Such as `height`, which would go on needing its file.
+                coord.load()
     return detached(ensemble).assign_attrs(_shared_attrs(opened))
 
 
@@ -118,7 +121,8 @@ def _ensemble(
     opened: _Opened, names: Sequence[Hashable], target: Target | None, *, quiet: bool = False
 ) -> xr.Dataset:
     """Settle the axes and refuse what cannot be combined; only then read the values."""
-    parts = {name: read_parts(opened, name) for name in names}
+    parts = _without_extras({name: read_parts(opened, name) for name in names})
+    names = list(parts)
     regridded = set()
     if target is not None:
         gridded = {name for name in names if any(is_gridded(part.data) for part in parts[name])}
@@ -159,6 +163,18 @@ def _ensemble(
         attrs = {"long_name": "length of the month in the model's own calendar", "units": "day"}
         ensemble = ensemble.assign_coords({STEP_DAYS: ((_MODEL, TIME), days, attrs)})
     return ensemble
+
+
+def _without_extras(parts: dict[Hashable, list[Part]]) -> dict[Hashable, list[Part]]:
+    """Beside time series, leave out fixed fields such as cell areas if they cannot be joined."""
+    series = {name for name, group in parts.items() if all(part.time for part in group)}
+    return {
+        name: group
+        for name, group in parts.items()
+        if name in series
+        or not series
+        or len({part.run for part in group if part.time is None}) == len(group)
+    }
 
 
 def _plan(pieces: list[Piece], layout: Layout) -> _Variable:
