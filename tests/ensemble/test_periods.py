@@ -221,3 +221,18 @@ def test_observed_climatologies_need_a_standard_error_and_get_no_offset_on_it():
     np.testing.assert_allclose(found.obs_se, 0.5)
     with pytest.warns(DataWarning, match="read in the models' units"):
         series().ens.periods(obs=obs, obs_se=0.9, **PERIODS)
+
+
+def test_observations_with_several_variables_say_how_to_choose():
+    data = series()
+    obs = xr.Dataset({"tmp": data[0], "stn": data[0] * 0}).drop_vars("model")
+    with pytest.raises(ValueError, match=r"tmp, stn\. Pass one variable"):
+        data.ens.periods(obs=obs, **PERIODS)
+
+
+def test_a_model_left_in_other_units_of_precipitation_is_named():
+    rain = (series() / 100).assign_attrs(units="mm/day")
+    rain.ens.periods(**PERIODS)
+    rain[1] /= 86400  # As after xr.concat, which keeps the first model's attributes.
+    with pytest.warns(DataWarning, match=r"baselines of b are .*kg m-2 s-1"):
+        rain.ens.periods(**PERIODS)

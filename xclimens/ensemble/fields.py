@@ -113,7 +113,9 @@ def find_obs(models: Field, obs: ObsLike) -> Field:
             )
         return read_field(models.source, obs or default)
     if isinstance(obs, xr.Dataset):
-        return read_field(obs, next((n for n in (default, models.name) if n in obs), None))
+        name = next((n for n in (default, models.name) if n in obs), None)
+        remedy = "Pass one variable of that Dataset, or rename it as the models'."
+        return read_field(obs, _pick(obs, name, None, None, remedy).name)
     if isinstance(obs, xr.DataArray):
         return read_field(obs if obs.name not in (None, models.name) else obs.rename(default))
     raise TypeError(
@@ -148,7 +150,11 @@ def read_spread(
 
 
 def _pick(
-    source: xr.Dataset, var: Hashable | None, model_dim: str | None, obs: str | None
+    source: xr.Dataset,
+    var: Hashable | None,
+    model_dim: str | None,
+    obs: str | None,
+    remedy: str = "Name the one to use as the first argument.",
 ) -> xr.DataArray:
     if var is not None:
         if var not in source.data_vars:
@@ -172,7 +178,7 @@ def _pick(
         names = [name for name in names if fits(name)] or names
     if len(names) != 1:
         found = f"Several variables fit: {listing(names)}" if names else "No variable is numeric"
-        raise ValueError(f"{found}. Name the one to use as the first argument.")
+        raise ValueError(f"{found}. {remedy}")
     return source[names[0]]
 
 

@@ -19,7 +19,13 @@ from xclimens.ensemble.fields import (
     read_obs,
     read_spread,
 )
-from xclimens.ensemble.screening import check_change, check_obs_level, flag_identical, warn_left_out
+from xclimens.ensemble.screening import (
+    check_change,
+    check_obs_level,
+    flag_identical,
+    warn_left_out,
+    warn_other_scale,
+)
 from xclimens.ensemble.seasons import (
     MIN_COVERAGE,
     PeriodLike,
@@ -116,6 +122,7 @@ def periods(
         means = _average(models, baseline, future, season, min_coverage)
         labels = period_label(baseline), period_label(future), str(parse_season(season))
         settings = dict(zip(_SETTINGS, (models.name, *labels, min_coverage), strict=True))
+    warn_other_scale(means.present, models.models)
     means["future"] = check_change(
         means.present, means.future, models.models, models.units
     ).variable

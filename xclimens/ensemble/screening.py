@@ -14,11 +14,12 @@ import xarray as xr
 
 from xclimens.ensemble.cells import Output, map_cells
 from xclimens.ensemble.metadata import with_attrs
-from xclimens.ensemble.units import check_gap, one_kelvin
+from xclimens.ensemble.units import check_gap, one_kelvin, units_of
 from xclimens.errors import listing, warn
 from xclimens.kernels.means import mean_of_present
 
 _FALSE_ALARM = 1e-6
+_DAY = 86400  # Seconds.
 
 
 def warn_left_out(left_out: xr.DataArray, model_dim: str, coverage: float) -> None:
@@ -35,6 +36,24 @@ def warn_left_out(left_out: xr.DataArray, model_dim: str, coverage: float) -> No
         f"Left out for having complete values in under {coverage:.0%} of a period's years: "
         f"{listing(names, 40)}. Shorten the period, or lower min_coverage."
     )
+
+
+def warn_other_scale(present: xr.DataArray, model_dim: str) -> None:
+    """Name the models that seem to be per second among others per day, or the reverse."""
+    if present.chunks is not None or one_kelvin(units_of(present)):
+        return
+    size = mean_of_present(np.abs(_by_model(present, model_dim)))
+    if not (known := size > 0).any():
+        return
+    usual = np.quantile(size[known], 0.5, method="lower")
+    factor = np.maximum(size[known] / usual, usual / size[known])
+    odd = (factor > _DAY / 4) & (factor < _DAY * 4)
+    if odd.any():
+        warn(
+            f"The baselines of {listing(_names(present, model_dim)[known][odd])} are a factor of "
+            f"about {_DAY} from the others', as between kg m-2 s-1 and mm/day. Give each run its "
+            "true 'units', and join them with xclimens.combine, which converts them."
+        )
 
 
 def warn_identical(data: xr.DataArray, model_dim: str) -> None:
