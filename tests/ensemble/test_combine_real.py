@@ -84,13 +84,8 @@ def cmip6_files(table):
     return runs
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        "monthly",
-        *(pytest.param(c, marks=pytest.mark.slow) for c in ["daily", "daily with 360 days"]),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["monthly", "daily", "daily with 360 days"])
 def test_cmip6_series_in_five_calendars(case):
     runs = cmip6_files("Amon" if case == "monthly" else "day")
     assert len(runs) > 30
