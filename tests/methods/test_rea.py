@@ -110,6 +110,10 @@ def test_cells_without_an_answer_are_counted_and_weigh_nothing(means):
     [
         ({"m": 0}, "m must be a finite number above 0"),
         ({"epsilon": -1}, "epsilon must be"),
+        ({"epsilon": "sigma"}, "epsilon='sigma' is not a variable"),
+        ({"epsilon": xr.DataArray(-1.0)}, "epsilon has negative values"),
+        ({"epsilon": xr.DataArray(0.0)}, "no positive epsilon"),
+        ({"obs_se": xr.DataArray(0.0)}, "no positive obs_se"),
         ({"convergence": "bias"}, "not one of True, False"),
         ({"season": "DJF"}, "already holds period means"),
     ],

@@ -98,6 +98,33 @@ def periods(
     >>> means.present.dims, means.obs_se.dims
     (('model', 'region'), ('region',))
     """
+    return read_periods(
+        ds,
+        var,
+        obs=obs,
+        baseline=baseline,
+        future=future,
+        season=season,
+        obs_se=obs_se,
+        model_dim=model_dim,
+        min_coverage=min_coverage,
+    )
+
+
+def read_periods(
+    ds: XarrayObject,
+    var: str | None,
+    *,
+    obs: ObsLike,
+    baseline: PeriodLike | None,
+    future: PeriodLike | None,
+    season: SeasonLike,
+    obs_se: float | xr.DataArray | str | None,
+    model_dim: str | None,
+    min_coverage: float,
+    spread: str = "obs_se",
+) -> xr.Dataset:
+    """`periods`, with messages that call ``obs_se`` by the user's keyword, ``spread``."""
     settings: dict[str, Any]
     if isinstance(ds, xr.Dataset) and "present" in ds.data_vars and "future" in ds.data_vars:
         given = {"var": var, "baseline": baseline, "future": future, "season": season}
@@ -128,7 +155,9 @@ def periods(
     ).variable
     means["duplicate"] = flag_identical([means.present, means.future], models.models).variable
     if has_obs(models, obs):
-        observed = _observed(models, means.present, obs, obs_se, baseline, season, min_coverage)
+        observed = _observed(
+            models, means.present, obs, obs_se, spread, baseline, season, min_coverage
+        )
         means.update({name: data.variable for name, data in observed.items()})
 
     units, anomaly = models.units, is_difference(models.data)
@@ -185,6 +214,7 @@ def _observed(
     present: xr.DataArray,
     obs: ObsLike,
     obs_se: float | xr.DataArray | str | None,
+    spread: str,
     baseline: PeriodLike | None,
     season: SeasonLike,
     coverage: float,
@@ -208,11 +238,11 @@ def _observed(
     if obs_se is None:
         error = map_cells(_standard_error, [(yearly, ["year"])], {"se": Output()}, workers=1).se
     else:
-        error = read_spread(obs_se, "obs_se", models, models.cells)
+        error = read_spread(obs_se, spread, models, models.cells)
         scale = conversion(own_units, models.units, observed.name).scale
         if scale != 1 and not isinstance(obs_se, xr.DataArray | str):
             warn(
-                f"obs_se={obs_se} is read in the models' units, {models.units!r}, not in the "
+                f"{spread}={obs_se} is read in the models' units, {models.units!r}, not in the "
                 f"observations' {own_units!r}. A DataArray with a 'units' attribute says which."
             )
     mean = check_obs_level(mean, present, models.models, own_units and models.units)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xclimens.ensemble.cells import Output, map_cells
 from xclimens.ensemble.fields import ObsLike, XarrayObject
-from xclimens.ensemble.periods import period_settings, periods
+from xclimens.ensemble.periods import period_settings, read_periods
 from xclimens.ensemble.screening import flag_distant_obs, usable_models
 from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, SeasonLike
 from xclimens.errors import ConvergenceWarning, check_number, check_option, warn
@@ -98,7 +98,8 @@ def rea(
     check_option("convergence", convergence, (True, False))
     if not isinstance(epsilon, xr.DataArray | str | None):
         check_number("epsilon", epsilon, above=0)
-    means = periods(
+    spread = "obs_se" if epsilon is None else "epsilon"
+    means = read_periods(
         ds,
         var,
         obs=obs,
@@ -108,9 +109,11 @@ def rea(
         obs_se=obs_se if epsilon is None else epsilon,
         model_dim=model_dim,
         min_coverage=min_coverage,
+        spread=spread,
     )
     dim, units = means.attrs["model_dim"], means.present.attrs["units"]
-    count = usable_models(means, kernels.LEAST_MODELS)
+    named = means.rename(obs_se=spread) if "obs_se" in means else means
+    count = usable_models(named, kernels.LEAST_MODELS, spread=spread)
     change, distant = means.future - means.present, flag_distant_obs(means)
     fit = map_cells(
         partial(kernels.rea, m=m, n=n, convergence=bool(convergence)),
