@@ -162,3 +162,9 @@ def test_cartopy_axes_project_the_cells_and_the_dots(plt):
     assert_allclose(dots.get_offset_transform().transform([(35, 60)])[0], expected)
     assert ax.bbox.contains(*expected)
     ax.figure.canvas.draw()
+
+
+def test_a_placeholder_dimension_stays_out_of_the_title():
+    fit = daily_test()
+    padded = fit.expand_dims(dcpp_init_year=[np.nan])
+    assert padded.ens.plot().get_title() == fit.ens.plot().get_title()

@@ -75,6 +75,7 @@ def names(data: xr.DataArray | xr.Dataset, dim: str) -> list[str]:
 def selection(data: xr.DataArray | xr.Dataset) -> str:
     """What has been selected, such as "MED, ssp245"."""
     scalars = [str(n) for n, c in data.coords.items() if c.ndim == 0 and n not in _ASIDES]
+    scalars = [name for name in scalars if data[name].notnull()]  # Not intake-esm's placeholders.
     position = find_lat_lon(data)
     if any(name.lower() in _PLACE_NAMES for name in scalars):
         scalars = [name for name in scalars if name not in position]
