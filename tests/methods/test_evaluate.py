@@ -58,6 +58,7 @@ def spy_on(ds, **options):
     return run(ds, {"spy": spy}, **options), seen
 
 
+@pytest.mark.slow
 def test_equal_weights_score_as_in_scoringrules(yearly, scores):
     change = change_of(yearly.tas).values
     np.testing.assert_allclose(scores.truth, change)
@@ -93,6 +94,12 @@ def test_the_table_ranks_plain_means_of_whatever_is_selected(scores):
     assert alone.ens.summary().crps_ratio == alone.crps_ratio
 
 
+def test_summary_refuses_a_level_that_was_not_scored(scores):
+    assert scores.ens.summary(level=0.7).attrs["level"] == 0.7
+    with pytest.raises(ValueError, match=r"scored at level=0\.7"):
+        scores.ens.summary(level=0.5)
+
+
 def test_the_standard_error_is_that_of_a_ratio_estimator(scores):
     own, equal = (scores.crps.sel(approach=name).mean("region").values for name in ("rea", "equal"))
     gradient = np.array([1, -own.mean() / equal.mean()]) / equal.mean()
@@ -126,7 +133,9 @@ def test_no_projection_moves_with_the_held_out_models_future(yearly, name):
     assert after.pit.mean() > before.pit.mean()
 
 
-@pytest.mark.parametrize("season", [None, "DJF", [7]])
+@pytest.mark.parametrize(
+    "season", ["DJF", *(pytest.param(s, marks=pytest.mark.slow) for s in (None, [7]))]
+)
 def test_named_methods_agree_with_functions_on_the_original_months(monthly, season):
     result = run(monthly, {"named": "rea", "own": rea}, season=season)
     np.testing.assert_allclose(result.crps.sel(approach="own"), result.crps.sel(approach="named"))
@@ -134,6 +143,7 @@ def test_named_methods_agree_with_functions_on_the_original_months(monthly, seas
     np.testing.assert_allclose(result.truth, means.future - means.present)
 
 
+@pytest.mark.slow
 def test_means_stamped_at_the_next_months_start_stay_in_their_month(monthly):
     ends = (monthly.time.values.astype("datetime64[M]") + 1).astype("datetime64[ns]")
     bounds = ("time", "bnds"), np.stack([monthly.time.values, ends], axis=1)
@@ -218,6 +228,7 @@ def test_grid_cells_count_by_area(yearly):
     np.testing.assert_allclose(result.crps_ratio, crps / crps[0])
 
 
+@pytest.mark.slow
 def test_scenarios_are_scored_apart(yearly):
     strong = yearly.tas.where(yearly.year < 2030, yearly.tas * 1.2)
     both = xr.concat([yearly.tas, strong], "scenario").assign_coords(scenario=["low", "high"])
@@ -227,6 +238,7 @@ def test_scenarios_are_scored_apart(yearly):
     assert run(both, ["equal"]).ens.summary().ranking.dims == ("approach", "scenario")
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_scores_with_any_workers_and_company(yearly, capsys):
     first = run(yearly, ["gibbs"])
     threads = run(yearly, ["rea", "gibbs"], workers=2, progress=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -113,7 +113,7 @@ def read_methods(methods: Methods) -> dict[str, str | Projector]:
     if isinstance(methods, Mapping):
         pairs = list(methods.items())
     else:
-        pairs = [(name, name) for name in ([methods] if callable(methods) else methods)]
+        pairs = [(name, name) for name in (methods if isinstance(methods, Iterable) else [methods])]
     if not pairs:
         raise ValueError(f"methods is empty; choose among {', '.join(NAMED)}.")
     for label, method in pairs:

@@ -12,6 +12,7 @@ from xclimens.ensemble.units import units_of
 from xclimens.results.attributes import describe, finish_summary
 
 APPROACH = "approach"
+_DEFAULT_LEVEL = 0.9  # Of summary, where it cannot be told from no request.
 
 
 def cell_weights(cells: xr.DataArray) -> xr.DataArray:
@@ -74,6 +75,11 @@ def summary(fit: xr.Dataset, *, level: float) -> xr.Dataset:
 
     The intervals were scored at the ``level`` of ``evaluate``, which this one cannot change.
     """
+    if level not in (_DEFAULT_LEVEL, fit.attrs["level"]):
+        raise ValueError(
+            f"These intervals were scored at level={fit.attrs['level']:g}. Pass level={level:g} to "
+            "evaluate instead."
+        )
     places = json.loads(fit.attrs["place_dims"])
     table = skill(fit.compute(), fit.attrs["model_dim"], places, fit.attrs.get("family"))
     if APPROACH in table.dims:
