@@ -143,7 +143,9 @@ def test_gaps_leave_a_model_out_only_where_they_are(grid):
     ds = grid.assign(tas=grid.tas.where(~hole & ~late & (grid.lon != 0)))
     with pytest.warns(DataWarning) as caught:
         fit = fit_of(ds)
-    assert ["m2" in str(w.message) for w in caught] == [True, False]
+    assert ["m2" in str(w.message) for w in caught] == [True, False, False]
+    area = np.cos(np.radians(grid.lat.values))
+    assert f"rest on {area[1:].sum() / area.sum():.0%} of the observed" in str(caught[2].message)
     assert "m5" in str(caught[1].message)
     assert fit.weight.sel(model="m5") == 0
     assert fit.weight.sum() == pytest.approx(1)
@@ -153,6 +155,15 @@ def test_gaps_leave_a_model_out_only_where_they_are(grid):
     np.testing.assert_array_equal(table.p50.isnull(), expected.isnull())
     np.testing.assert_array_equal(table.n_models.sel(lon=120), [14, 15, 15, 15])
     np.testing.assert_array_equal(table.n_left_out.sel(lon=120), [2, 1, 1, 1])
+
+
+def test_observed_anomalies_beside_absolute_models_warn_in_one_series(grid):
+    means = grid.mean(["lat", "lon"]) - 273.15
+    series = xr.Dataset({name: data.assign_attrs(units="degC") for name, data in means.items()})
+    fit_of(series)
+    anomalies = (series.tas_obs - series.tas_obs.mean()).assign_attrs(units="degC")
+    with pytest.warns(DataWarning, match="far outside the models'"):
+        fit_of(series.assign(tas_obs=anomalies))
 
 
 def test_scenarios_are_looped_over_and_a_single_series_will_do(grid):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from xclimens import scheduler
 from xclimens.kernels import mixture
@@ -14,6 +15,7 @@ _RANGE = np.array([0.1, 0.9])
 # A diagnostic whose distances are this small beside the other's is rounding error, as is the
 # climatology of anomalies. Dividing it by its median would turn that into weights.
 _NEGLIGIBLE = 1e-3
+_FALSE_ALARM = 1e-4
 
 
 def diagnostics(models: np.ndarray, obs: np.ndarray, *, least: int) -> dict[str, np.ndarray]:
@@ -54,6 +56,18 @@ def weigh(
         "sigma_performance": sigmas[chosen],
         "perfect_model_coverage": coverage[chosen],
     }
+
+
+def is_remote(models: np.ndarray, obs: np.ndarray, area: np.ndarray) -> bool:
+    """Whether the observed climatology is further off than any further model could well be.
+
+    The limit is Student's for one cell, and so errs on the safe side for many.
+    """
+    count, centre = len(models), models.mean(axis=0)
+    spread = np.sqrt(np.square(_distance(models, centre, area)).sum(axis=1) / (count - 1))
+    gap = _distance(obs[None], centre, area)[0, 0]
+    limit = -special.stdtrit(count - 1, _FALSE_ALARM / 2) * np.sqrt(1 + 1 / count)
+    return bool(gap > max(limit * spread[0], _NEGLIGIBLE * spread.max()))
 
 
 def perfect_model_coverage(

@@ -35,6 +35,7 @@ _LONG_NAMES = {
     "n_models": "models with a weight and a change",
 }
 _FEWEST_YEARS = 3
+_CHECKS = ("compared", "remote")
 
 
 def climwip(
@@ -132,6 +133,8 @@ def climwip(
     change = means.future - means.present
     fit = _weigh(found, change, dim, sigma_performance, sigma_independence)
     _warn_unweighted(fit, change, dim, min_coverage)
+    _warn_of_distances(fit, observed.name, min_coverage)
+    fit = fit.drop_vars(_CHECKS)
     present = change.notnull() & fit.distance.notnull()
     fit["n_models"] = present.sum(dim)
     share = fit.weight.where(present, 0)
@@ -224,8 +227,7 @@ def _weigh(
         {
             **dict.fromkeys(("weight", "performance", "independence", "distance"), by_model),
             "model_distance": Output({dim: size, other: size}),
-            "sigma_performance": Output(),
-            "perfect_model_coverage": Output(),
+            **dict.fromkeys(("sigma_performance", "perfect_model_coverage", *_CHECKS), Output()),
         },
         tile=1,
         workers=1,
@@ -259,15 +261,29 @@ def _weigh_each(
         **{name: np.zeros(size) for name in ("weight", "performance", "independence")},
         "distance": np.full(size, np.nan),
         "model_distance": np.full((size, size), np.nan),
-        **{name: np.array(np.nan) for name in ("sigma_performance", "perfect_model_coverage")},
+        **{n: np.array(np.nan) for n in ("sigma_performance", "perfect_model_coverage", *_CHECKS)},
     }
     if len(used) >= kernels.LEAST_MODELS and cells.any():
-        found = kernels.weigh(
-            models[used][..., cells], obs[:, cells], change[used][:, cells], area[cells], *sigmas
-        )
+        models, obs = models[used][..., cells], obs[:, cells]
+        found = kernels.weigh(models, obs, change[used][:, cells], area[cells], *sigmas)
+        found["compared"] = area[cells].sum() / area[complete.any(axis=0)].sum()
+        found["remote"] = np.array(kernels.is_remote(models, obs, area[cells]))
         for name, values in found.items():
             out[name][np.ix_(*[used] * values.ndim)] = values
     return {name: values[None] for name, values in out.items()}
+
+
+def _warn_of_distances(fit: xr.Dataset, obs: str, coverage: float) -> None:
+    if (compared := float(fit["compared"].min())) < coverage - 1e-9:
+        warn(
+            f"The weights rest on {compared:.0%} of the observed area, because elsewhere some "
+            "model has no values. Drop the models with the most gaps."
+        )
+    if (fit["remote"] == 1).any():
+        warn(
+            f"The mean of {obs!r} is far outside the models', so the weights favour whichever "
+            "model errs that way. Give both as absolute values, or as anomalies from one period."
+        )
 
 
 def _warn_unweighted(fit: xr.Dataset, change: xr.DataArray, dim: str, coverage: float) -> None:
