@@ -236,3 +236,12 @@ def test_a_model_left_in_other_units_of_precipitation_is_named():
     rain[1] /= 86400  # As after xr.concat, which keeps the first model's attributes.
     with pytest.warns(DataWarning, match=r"baselines of b are .*kg m-2 s-1"):
         rain.ens.periods(**PERIODS)
+
+
+def test_models_rescaled_without_their_units_do_not_pass_against_observations():
+    rain = (series() / 100).assign_attrs(units="mm/day")
+    obs = rain.isel(model=0, drop=True)
+    rain.ens.periods(obs=obs, obs_se=0.1, **PERIODS)
+    stale = rain.assign_attrs(units="kg m-2 s-1")
+    with pytest.warns(DataWarning, match="about 86400 from the models"):
+        stale.ens.periods(obs=obs, obs_se=xr.DataArray(0.1), **PERIODS)

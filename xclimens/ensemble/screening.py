@@ -42,15 +42,13 @@ def warn_other_scale(present: xr.DataArray, model_dim: str) -> None:
     """Name the models that seem to be per second among others per day, or the reverse."""
     if present.chunks is not None or one_kelvin(units_of(present)):
         return
-    size = mean_of_present(np.abs(_by_model(present, model_dim)))
+    size = _magnitude(_by_model(present, model_dim))
     if not (known := size > 0).any():
         return
-    usual = np.quantile(size[known], 0.5, method="lower")
-    factor = np.maximum(size[known] / usual, usual / size[known])
-    odd = (factor > _DAY / 4) & (factor < _DAY * 4)
+    odd = _a_day_apart(size, np.quantile(size[known], 0.5, method="lower"))
     if odd.any():
         warn(
-            f"The baselines of {listing(_names(present, model_dim)[known][odd])} are a factor of "
+            f"The baselines of {listing(_names(present, model_dim)[odd])} are a factor of "
             f"about {_DAY} from the others', as between kg m-2 s-1 and mm/day. Give each run its "
             "true 'units', and join them with xclimens.combine, which converts them."
         )
@@ -200,6 +198,17 @@ def _by_model(data: xr.DataArray, model_dim: str) -> np.ndarray:
     return data.transpose(model_dim, ...).values.reshape(data.sizes[model_dim], -1)
 
 
+def _magnitude(values: np.ndarray) -> np.ndarray:
+    """The mean along the last axis; NaN unless nearly all positive, which anomalies are not."""
+    mean = mean_of_present(values)
+    return np.where(mean > 0.9 * mean_of_present(np.abs(values)), mean, np.nan)
+
+
+def _a_day_apart(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    factor = np.maximum(a / b, b / a)
+    return np.asarray((factor > _DAY / 4) & (factor < _DAY * 4))
+
+
 def _names(data: xr.DataArray, dim: str) -> np.ndarray:
     return np.array([_label(value) for value in data[dim].values])
 
@@ -263,5 +272,12 @@ def _check_level(
             warn(
                 f"{name!r} is near zero everywhere and the models are not, so it looks like "
                 "anomalies. Add its climatology: this method compares absolute values."
+            )
+    if may_warn and not kelvin and known.any():
+        both = np.stack([np.broadcast_to(part, gap.shape)[known] for part in (obs, centre)])
+        if _a_day_apart(*_magnitude(both)):
+            warn(
+                f"{name!r} is a factor of about {_DAY} from the models, as between kg m-2 s-1 and "
+                "mm/day. Give each its true 'units': arithmetic may have kept the old ones."
             )
     return np.broadcast_to(obs, gap.shape).astype(float)
