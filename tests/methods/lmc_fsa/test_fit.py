@@ -337,3 +337,9 @@ def test_demo_is_short_and_says_that_it_is_simulated():
     text = demo.report()
     assert "Simulated" in text
     assert len(text.splitlines()) <= 13
+
+
+def test_a_model_with_no_values_is_named(ds):
+    with pytest.warns(xclimens.DataWarning, match="No values at all.* for c"):
+        fit = quick(ds.assign(tas=ds.tas.where(ds.model != "c")))
+    assert fit.sd.isnull().all(["lat", "lon"]).values.tolist() == [False, False, True]

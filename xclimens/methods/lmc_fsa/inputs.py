@@ -14,7 +14,7 @@ from xclimens.ensemble.grids import match_cells
 from xclimens.ensemble.screening import check_obs_level, warn_left_out
 from xclimens.ensemble.seasons import PeriodLike, SeasonLike
 from xclimens.ensemble.values import checked
-from xclimens.errors import check_count, listing
+from xclimens.errors import check_count, listing, warn
 from xclimens.methods.lmc_fsa.places import find_axes, positions
 
 _LAND = ("land", "sftlf", "land_area_fraction", "land_binary_mask")
@@ -56,6 +56,11 @@ def read_errors(
         means = period_mean(models, baseline, season, name="baseline", min_coverage=min_coverage)
         simulated = means.mean.compute()
         warn_left_out(simulated.isnull() & simulated.notnull().any(dim), dim, min_coverage)
+    empty = simulated.isnull().all([d for d in simulated.dims if d != dim])
+    if models.time is None and empty.any() and not empty.all():
+        warn(
+            f"No values at all, and so NaN results, for {listing(empty[dim].values[empty.values])}."
+        )
     if observed is not None:
         truth = climatology(observed, baseline, season, min_coverage=min_coverage).compute()
         truth = check_obs_level(truth, simulated, dim, observed.units and models.units)
