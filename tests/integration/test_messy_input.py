@@ -60,7 +60,7 @@ def like_xclim(ds):
 
 
 SAME = {
-    "julian calendar": lambda ds: ds.convert_calendar("julian"),
+    "julian calendar": lambda ds: ds.assign_coords(time=ds.tas.convert_calendar("julian").time),
     "dates past 2262": past_2262,
     "stamped mid-month": lambda ds: ds.assign_coords(time=ds.time + np.timedelta64(350, "h")),
     "stamped at the month's end": lambda ds: ds.assign_coords(

@@ -111,5 +111,5 @@ def test_weights_go_straight_into_xarray_and_xclim(kind):
         weights=weight.rename(model="realization"),
         split=False,
     )
-    median = values.weighted(weight).quantile(0.5, "model")
+    median = values.weighted(weight).quantile(0.5, dim="model")
     np.testing.assert_allclose(found.sel(percentiles=50), median)

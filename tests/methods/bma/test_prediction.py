@@ -98,7 +98,8 @@ def test_new_fields_as_people_have_them(small, small_fit, form):
     options = {"period": (2041, 2060), "average": "time"}
     clean = small_fit.ens.predict(small, **options)
     found = small_fit.ens.predict(FORMS[form](small.tas), **options)
-    xr.testing.assert_allclose(found.reindex_like(clean), clean, check_dim_order=False)
+    order = clean.weight.dims
+    xr.testing.assert_allclose(found.reindex_like(clean).transpose(*order), clean.transpose(*order))
 
 
 def test_new_fields_on_another_scale_do_not_pass_for_change(small, small_fit):
