@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from tests.support import oracle
 from xclimens.ensemble.fields import read_field
 
 
@@ -47,3 +48,18 @@ def test_a_day_stamped_at_its_last_second_keeps_its_date():
     ends = starts + np.timedelta64(86399, "s")
     variables = {"tas": ("time", [1, 2, 3]), "time_bnds": (("time", "bnds"), np.c_[starts, ends])}
     assert read_field(xr.Dataset(variables, {"time": ends})).time.day.tolist() == [1, 2, 3]
+
+
+def test_the_undecoded_bounds_of_xclims_ensembles_count(tmp_path):
+    create_ensemble = oracle("xclim.ensembles").create_ensemble
+    oracle("netCDF4")
+    late, early = tmp_path / "late.nc", tmp_path / "early.nc"
+    for path in (late, early):
+        ds = run(late=path == late)
+        ds.time.attrs["bounds"] = "time_bnds"
+        ds.to_netcdf(path, encoding={"time": {"units": "days since 1850-01-01"}})
+    for path in (late, early):
+        field = read_field(create_ensemble([path, path]))
+        np.testing.assert_array_equal(field.time.index, field.data[1])
+    with pytest.raises(ValueError, match="stamped at the end"):
+        read_field(create_ensemble([early, late]))

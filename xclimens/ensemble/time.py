@@ -79,7 +79,7 @@ def read_time(
         year = np.floor(stamps).astype(np.int64)
         month, day, calendar = np.ones_like(year), np.ones_like(year), "none"
         step: Step = "annual"
-        ends = None
+        late = None
         index = year
     else:
         calendar = getattr(stamps[0], "calendar", "proleptic_gregorian")
@@ -88,10 +88,10 @@ def read_time(
                 f"The {dim!r} axis of {data.name!r} mixes calendars. Pass the runs, or a run's "
                 "parts, separately to xclimens.combine."
             )
-        ends = _upper_bounds(data[dim], source)
-        if ends is not None:  # A mean stamped at its interval's end belongs to the day before.
+        late = _at_the_end(stamps, _bounds(data[dim], source), data.name)
+        if late is not None:  # A mean stamped at its interval's end belongs to the day before.
             one_day = datetime.timedelta(1) if stamps.dtype.kind == "O" else np.timedelta64(1, "D")
-            stamps = np.where(_at_the_end(stamps, ends, data.name), stamps - one_day, stamps)
+            stamps = np.where(late, stamps - one_day, stamps)
         year, month, day = _date_parts(stamps)
         days = month_start(year, month, calendar) + day - 1
         step = _step(days, year * 12 + month, data.name)
@@ -99,7 +99,7 @@ def read_time(
     order = np.argsort(index, kind="stable")
     axis = TimeAxis(dim, step, calendar, year[order], month[order], day[order], index[order])
     _refuse_duplicates(axis, data.name)
-    if step == "monthly" and ends is None:
+    if step == "monthly" and late is None:
         _warn_if_stamped_late(axis, data.name)
     return (data if (np.diff(order) == 1).all() else data.isel({dim: order})), axis
 
@@ -171,8 +171,8 @@ def _date_parts(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return year, month, day
 
 
-def _upper_bounds(coord: xr.DataArray, source: xr.Dataset | None) -> np.ndarray | None:
-    """The end of each step's interval, where the file gives it, as (run, step)."""
+def _bounds(coord: xr.DataArray, source: xr.Dataset | None) -> np.ndarray | None:
+    """Each step's interval, where the file gives it, as (run, step, 2)."""
     dim = str(coord.name)
     names = (
         coord.attrs.get("bounds"),
@@ -184,25 +184,47 @@ def _upper_bounds(coord: xr.DataArray, source: xr.Dataset | None) -> np.ndarray 
         return None
     bounds = source[found[0]].variable
     pairs = [d for d in reversed(bounds.dims) if d != dim and bounds.sizes[d] == 2]
-    if dim not in bounds.dims or not pairs or bounds.dtype.kind not in "MO":
+    if dim not in bounds.dims or not pairs or bounds.dtype.kind not in "MOiuf":
         return None
     # Bounds are part of the axis, so they are read even when the data stays lazy.
-    ends = bounds.isel({pairs[0]: 1}).compute(scheduler="synchronous").transpose(..., dim)
-    return ends.values.reshape(-1, coord.size)
+    bounds = bounds.compute(scheduler="synchronous").transpose(..., dim, pairs[0])
+    return bounds.values.reshape(-1, coord.size, 2)
 
 
-def _at_the_end(stamps: np.ndarray, ends: np.ndarray, name: object) -> np.ndarray:
-    """Which stamps are their interval's end, in all the runs that have that step."""
-    clock, own = _clock(ends), _clock(stamps)
-    equal = (clock == own) & (own % 100 <= 12)  # An interval that ends at 23:59 is on its own day.
+def _at_the_end(stamps: np.ndarray, bounds: np.ndarray | None, name: object) -> np.ndarray | None:
+    """Which stamps are their interval's end, in all the runs; None if the bounds do not show."""
+    if bounds is None:
+        return None
+    own = _clock(stamps)
+    if bounds.dtype.kind in "MO":
+        ends = _clock(bounds[..., 1])
+        # An interval that ends at 23:59 is on its own day.
+        equal, held = (ends == own) & (own % 100 <= 12), ends != _NO_DATE
+    else:
+        width = (bounds[..., 1] - bounds[..., 0]).astype(float)
+        held = ~np.isnan(width)
+        equal = held & _february_comes_late(width, own)[:, None]
+        if not equal.any():
+            return None
     late = np.asarray(equal.any(axis=0))
-    if (late & ~equal & (clock != _NO_DATE)).any():
+    if (late & held & ~equal).any():
         raise ValueError(
             f"The time bounds show that some runs of {name!r} are stamped at the end of each step "
-            "and others are not, so one date stands for different steps. Join the runs with "
+            "and others are not, so one date stands for different steps. Join the runs' files with "
             "xclimens.combine instead."
         )
     return late
+
+
+def _february_comes_late(width: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    """For each run, whether its short months are all stamped on 1 March.
+
+    Undecoded bounds, as xclim's create_ensemble leaves them, have no origin but keep their widths.
+    """
+    share = width / np.fmax.reduce(width, axis=1, initial=1e-30)[:, None]
+    february = (share > 27.5 / 31) & (share < 29.5 / 31)
+    first_of_march = clock // 100 % 10000 == 301
+    return np.asarray(february.any(axis=1) & (~february | first_of_march).all(axis=1))
 
 
 def _clock(dates: np.ndarray) -> np.ndarray:
