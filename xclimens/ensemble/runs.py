@@ -67,7 +67,7 @@ def open_runs(runs: Runs, files: ExitStack) -> dict[Hashable, list[xr.Dataset]]:
         raise TypeError(f"Name the runs with strings; got {listing(list(map(repr, runs)))}.")
     opened: dict[Hashable, list[xr.Dataset | xr.DataArray]] = {}
     for run, given in runs.items():
-        sources = given if isinstance(given, list | tuple) else [given]
+        sources: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
         with naming(run):
             opened[run] = [part for source in sources for part in _open(source, run, files)]
         if not opened[run]:

@@ -136,7 +136,7 @@ def own_month_lengths(
     usual = month_length(year, month, timeline.calendar)
     days = np.tile(usual.astype(np.int16), (len(runs), 1))
     for piece in pieces:
-        if piece.dates is not None:
+        if piece.dates is not None and piece.days is not None:
             at = np.searchsorted(timeline.dates, piece.dates // 100 * 100 + 1)
             days[runs.index(piece.run), at] = piece.days
     return None if (days == usual).all() else days
