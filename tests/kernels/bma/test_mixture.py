@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from xclimens.kernels.bma import mixture, sampler
+from xclimens.kernels.bma import mixture, raftery, sampler
 from xclimens.kernels.bma.mixture import LOG_PSI, WEIGHT, Points, Priors
 from xclimens.kernels.diagnostics import diagnose
 
@@ -56,6 +56,22 @@ def test_maximum_is_at_least_that_of_em(equal_variance):
     found = mixture.maximise(points, np.ones(3), None, equal_variance)
     assert found.log_likelihood > plain(points, theta) - 1e-4
     np.testing.assert_allclose(found.theta[WEIGHT], weight.ravel(), atol=2e-3)
+
+
+@pytest.mark.parametrize("case", ["plain", "twins", "outlier", "few"])
+def test_newtons_method_agrees_with_the_general_search(case, monkeypatch):
+    points = problem(12 if case == "few" else 1500, 4)
+    points.variance[:] = 0
+    if case == "twins":
+        points.residual[3] = points.residual[0]
+    if case == "outlier":
+        points.residual[:, 7] += [60, 60, 60, 30]
+    monkeypatch.setattr(raftery, "_MOST_EVALUATIONS", 15)
+    weight, log_psi = raftery.maximise(points.residual, 2.0)
+    monkeypatch.setattr(raftery, "_MOST_EVALUATIONS", 0)
+    general = mixture.maximise(points, np.full(4, 2.0), None, True)
+    theta = np.stack([weight, 0 * weight, 0 * weight, np.full(4, log_psi)])
+    assert plain(points, theta) == pytest.approx(general.log_likelihood, abs=1e-4)
 
 
 def test_points_counted_four_times_get_a_quarter_of_the_power():

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from xclimens import scheduler
+from xclimens.kernels.bma import raftery
 from xclimens.kernels.jit import inline, vector_kernel
 
 # LEVEL and SLOPE are departures from stage 1's line, at the mean of Y.
@@ -152,6 +153,10 @@ def maximise(
     free = directions(priors, models, equal_variance)
     start = np.zeros((4, models))
     start[WEIGHT], start[LOG_PSI] = 1 / models, np.log(psi.mean() if equal_variance else psi)
+    plain = priors is None and equal_variance and not points.variance.any()
+    if plain and (solved := raftery.maximise(points.residual, psi.mean())):
+        start[WEIGHT], start[LOG_PSI] = solved
+        return Optimum(start, log_likelihood(points, start, np.zeros_like(start)), True)
     spread = np.sqrt(psi + points.variance.mean(axis=1))
     # Units in which the curvature per point is of order one.
     units = np.empty((4, models))
