@@ -18,6 +18,7 @@ from xclimens.methods.bma.steps import STEP, Clock
 
 _ANY = 1e-9  # A coverage that any record has.
 _FEWEST_POINTS = 10
+_SCREENED = 4000
 _BYTES_PER_VALUE = 70  # The fields, their anomalies, and stage 2's points and densities.
 
 
@@ -66,8 +67,10 @@ def read_records(
     records = records._replace(models=fields, obs=records.obs.transpose(STEP, *places))
     if records.baseline is None:
         units = find_obs(models, obs).units and models.units
-        means = mean_over(records.obs, STEP), mean_over(fields, STEP)
-        check_obs_level(*means, dim, units)
+        # A wrong scale shows in any few thousand places, and medians of all of them are slow.
+        thinned = {name: slice(None, None, 1 + fields.sizes[name] // _SCREENED) for name in places}
+        level, levels = (mean_over(data.isel(thinned), STEP) for data in (records.obs, fields))
+        check_obs_level(level, levels, dim, units)
     warn_identical(fields, dim)
     return records
 
