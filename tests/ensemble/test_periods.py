@@ -196,6 +196,12 @@ def test_the_default_standard_error_is_that_of_autocorrelated_noise_about_a_tren
         (lambda d: d.rename(model="member_id"), {}, "holds runs of one model"),
         (lambda d: d.assign_coords(model=list("aab")), {}, "repeats a"),
         (lambda d: d.where(d.time.dt.year != 1965, -999), {}, "'tas' holds -999"),
+        (lambda d: d.where(d < 291, -999.9).assign_attrs(units="mm/day"), {}, "holds -999.9"),
+        (
+            lambda d: d.sel(region="north"),
+            {"obs": series().sel(model="a", region="south")},
+            "is for region 'south', and the models for 'north'",
+        ),
         (lambda d: d.assign_attrs(scale_factor=0.01), {}, "still packed"),
         (lambda d: xr.Dataset({"tas": d, "pr": d}), {}, "Several variables fit: tas, pr"),
         (

@@ -10,7 +10,8 @@ import xarray as xr
 from xclimens.errors import listing
 
 _NAMES = {"latitude": ("lat", "latitude", "nav_lat"), "longitude": ("lon", "longitude", "nav_lon")}
-_PLACES = ("region", "station", "site", "location", "cell", "point", "x", "y")
+_NAMED_PLACES = ("region", "station", "site", "location")
+_PLACES = (*_NAMED_PLACES, "cell", "point", "x", "y")
 _TOLERANCE = 0.01  # Of the grid step.
 _REGRID = "Put both on one grid with xclimens.combine(..., grid=...)."
 
@@ -79,6 +80,12 @@ def match_cells(
     if lacking and not partial:
         raise ValueError(f"{name!r} lacks the models' dimension {listing(lacking)}.")
     _check_unlabelled_places(other, template, lat, lon)
+    for place in set(_NAMED_PLACES) & set(other.coords) & set(template.coords):
+        a, b = other[place], template[place]
+        if a.ndim == b.ndim == 0 and a.dtype.kind in "OU" and a.item() != b.item():
+            raise ValueError(
+                f"{name!r} is for {place} {a.item()!r}, and the models for {b.item()!r}."
+            )
     shared = {dim for dim in other.dims if dim in template.dims and dim not in (own or ())}
     stale = [n for n, c in other.coords.items() if c.ndim == 0 or shared & set(c.dims)]
     labels = template.isel({d: 0 for d in template.dims if d not in shared}, drop=True).coords

@@ -11,6 +11,8 @@ from xclimens.ensemble.units import one_kelvin, units_of
 
 _HUGE = 1e19  # The usual fill values are 1e20 and 9.97e36.
 _TEMPERATURE = (-500.0, 5000.0)  # Wide enough for any scale, and excludes -999 and 9999.
+# Fill values only as the least value: data that reaches below one of them may also equal it.
+_SENTINELS = np.array([-999, -999.9, -9999, -9999.9, -99999, -32767, -32768], np.float32)
 
 
 class Limits(NamedTuple):
@@ -29,6 +31,7 @@ class Limits(NamedTuple):
         if np.isinf(low) or np.isinf(high):
             raise ValueError(f"{self.name!r} holds infinite values. Replace them with NaN.")
         found = [value for value in (low, high) if value <= self.low or value >= self.high]
+        found += [low] if not found and np.float32(low) in _SENTINELS else []
         found += [fill for fill in self.fills if low <= fill <= high and (values == fill).any()]
         if found:
             raise ValueError(
