@@ -118,6 +118,13 @@ def test_new_fields_on_another_scale_do_not_pass_for_change(small, small_fit):
     small_fit.ens.predict(future.isel(lat=1, lon=1))
 
 
+def test_a_place_that_is_273_above_the_rest_is_no_error_without_units(small):
+    ds = small.drop_attrs()
+    fit = ds.ens.bma(anomalies=False, spacetime=False, inference="ml")
+    wetter, plain = (fit.ens.predict(ds.tas + rise).prediction for rise in (273, 0))
+    np.testing.assert_allclose(wetter - plain, 273, atol=1e-3)
+
+
 def test_chunked_fields_on_another_scale_raise_when_computed(small, small_fit):
     oracle("dask")
     kelvin = (small.tas[:, 40:] + 273.15).assign_attrs(units="degC").chunk(lat=2)

@@ -105,9 +105,9 @@ def _check_scale(stored: Stored, field: Field, values: xr.DataArray, level: bool
     new, old = (x[~np.isnan(x)] for x in (values.values, stored.fit["training_models"].values))
     if not new.size:
         return
-    if raw:
-        gap = np.array([new.mean() - old.mean()])
-        check_gap(gap, stored.units if known else None, field.name)
+    # The places may differ, so with no units at all a gap near 273 could be real.
+    if raw and (units := stored.units or field.units):
+        check_gap(np.array([new.mean() - old.mean()]), units, field.name)
     if bool(field.units) != bool(stored.units) and (raw or stored.fit.attrs["anomalies"]):
         ratio = np.abs(new).mean() / np.abs(old).mean()
         if not 1 / _UNLIKE < ratio < _UNLIKE:
