@@ -140,7 +140,8 @@ def _warming_curve() -> np.ndarray:
 
 def _seasonal_cycle(time: np.ndarray) -> np.ndarray:
     """Return a cosine that peaks in January, and averages 0 when months count by their length."""
-    days = ((time + 1).astype("datetime64[D]") - time.astype("datetime64[D]")).astype(float)
+    following = time + np.timedelta64(1, "M")
+    days = (following.astype("datetime64[D]") - time.astype("datetime64[D]")).astype(float)
     cycle = np.cos(2 * np.pi * np.arange(time.size) / 12)
     return cycle - np.average(cycle, weights=days)
 

@@ -46,7 +46,9 @@ class Timeline(NamedTuple):
             return year
         if self.calendar == _REAL and year[0] > 1677 and year[-1] < 2262:
             months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-            return (months.astype("datetime64[D]") + (day - 1)).astype("datetime64[ns]")
+            return (months.astype("datetime64[D]") + (day - 1).astype("m8[D]")).astype(
+                "datetime64[ns]"
+            )
         return _cftimes(self.dates, self.calendar)
 
 

@@ -56,11 +56,14 @@ def test_priors_in_the_datas_units_give_the_conjugate_posterior():
     lam = 4 / scale**2
     precision = 12 * lam + 0.2**-2 + 0.3**-2
     mean = (lam * ds.present.sum() + obs / 0.2**2 + (obs + 1) / 0.3**2) / precision
-    assert stats.kstest(fit.mu.values.ravel(), "norm", (float(mean), precision**-0.5)).pvalue > 1e-3
+    assert (
+        stats.kstest(fit.mu.values.ravel(), stats.norm(float(mean), precision**-0.5).cdf).pvalue
+        > 1e-3
+    )
     precision = 6 * lam + 0.5**-2
     mean = (0.5 * lam * (ds.future - ds.present).sum() + 1 / 0.5**2) / precision
     draws = fit.change.values.ravel()
-    assert stats.kstest(draws, "norm", (float(mean), precision**-0.5)).pvalue > 1e-3
+    assert stats.kstest(draws, stats.norm(float(mean), precision**-0.5).cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("method", METHODS)
