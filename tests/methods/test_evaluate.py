@@ -191,7 +191,11 @@ def test_giving_no_answer_does_not_pay(yearly, scores):
     assert len(caught) == 1
     assert table.approach[-1] == "shy"
     assert (
-        table[["crps_ratio", "mean_crps", "ranking"]].sel(approach="shy").to_array().isnull().all()
+        table[["crps_ratio", "mean_crps", "ranking"]]
+        .sel(approach="shy")
+        .to_dataarray()
+        .isnull()
+        .all()
     )
     assert table.crps_ratio.sel(approach="rea") == scores.crps_ratio.sel(approach="rea")
     elsewhere = scores.isel(region=[1, 2]).ens.summary().coverage.sel(approach="rea")

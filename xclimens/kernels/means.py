@@ -14,10 +14,15 @@ def mean_of_present(values: np.ndarray, least: int = 1) -> np.ndarray:
     """The mean over the last axis of the values that are not NaN; NaN with under ``least``."""
     total = np.zeros(values.shape[:-1])
     count = np.zeros(values.shape[:-1], np.int64)
-    for k in range(values.shape[-1]):
-        present = ~np.isnan(values[..., k])
-        total += np.where(present, values[..., k], 0.0)
-        count += present
+    if values.shape[-1] > total.size:  # A running sum adds in the same order as the loop below.
+        present = ~np.isnan(values)
+        total += np.cumsum(np.where(present, values, 0.0), axis=-1, dtype=float)[..., -1]
+        count += present.sum(axis=-1)
+    else:
+        for k in range(values.shape[-1]):
+            present = ~np.isnan(values[..., k])
+            total += np.where(present, values[..., k], 0.0)
+            count += present
     return np.where(count >= max(least, 1), total / np.maximum(count, 1), np.nan)
 
 
