@@ -39,6 +39,7 @@ KINDS = {
     "ar_fit": lambda: cells().ens.ar_fit(period=BASELINE),
     "ar_test": lambda: cells().ens.ar_test(**PERIODS),
     "bma": lambda: grid().ens.bma(**BMA, **CHAINS),
+    "bma_constrained": lambda: grid().ens.bma(**BMA, **CHAINS, slope="constrained"),
     "bma_ml": lambda: grid().ens.bma(**BMA, inference="ml"),
     "bma_prediction": lambda: make("bma").ens.predict(
         grid(), period=FUTURE, average=("time", "space")
