@@ -217,3 +217,13 @@ def test_identical_models_are_flagged(grid):
     with pytest.warns(DataWarning, match="m0 and twin"):
         fit = fit_of(twins, obs=grid.tas_obs)
     assert (fit.ens.summary().n_duplicate == 2).all()
+
+
+def test_an_uncalibrated_sigma_that_leaves_one_model_is_pointed_out(grid):
+    # Of four models, the highest and the lowest are never covered.
+    few = grid.isel(model=range(4))
+    near = few.tas.isel(model=0, drop=True) + 0.01
+    with pytest.warns(DataWarning, match="could not be calibrated"):
+        fit = fit_of(few, obs=near)
+    assert fit.perfect_model_coverage <= 0.5
+    assert fit.weight[0] > 0.75

@@ -134,6 +134,8 @@ def climwip(
     fit = _weigh(found, change, dim, sigma_performance, sigma_independence)
     _warn_unweighted(fit, change, dim, min_coverage)
     _warn_of_distances(fit, observed.name, min_coverage)
+    if sigma_performance is None:
+        _warn_uncalibrated(fit)
     fit = fit.drop_vars(_CHECKS)
     present = change.notnull() & fit.distance.notnull()
     fit["n_models"] = present.sum(dim)
@@ -283,6 +285,16 @@ def _warn_of_distances(fit: xr.Dataset, obs: str, coverage: float) -> None:
         warn(
             f"The mean of {obs!r} is far outside the models', so the weights favour whichever "
             "model errs that way. Give both as absolute values, or as anomalies from one period."
+        )
+
+
+def _warn_uncalibrated(fit: xr.Dataset) -> None:
+    short = fit.perfect_model_coverage < kernels.TARGET_COVERAGE - 1e-9
+    if (largest := float(fit.weight.where(short, 0).max())) > 0.75:
+        warn(
+            f"One model has {largest:.0%} of the weight, at a sigma_performance that could not be "
+            f"calibrated: no value covers {kernels.TARGET_COVERAGE:.0%} of the perfect models. "
+            "Add models, or give sigma_performance."
         )
 
 
