@@ -25,6 +25,14 @@ def grid():
     return ensemble().isel(time=slice(6, None, 12), time_obs=slice(6, None, 12))
 
 
+def warming():
+    """The grid with a forced signal clear enough to constrain the slopes."""
+    ds = grid().copy(deep=True)
+    ds["tas"] += 0.2 * (ds.time.dt.year - 1960)
+    ds["tas_obs"] += 0.16 * (ds.time_obs.dt.year - 1960)
+    return ds
+
+
 def cells():
     return ensemble().isel(lat=[1, 3], lon=[0])
 
@@ -39,7 +47,7 @@ KINDS = {
     "ar_fit": lambda: cells().ens.ar_fit(period=BASELINE),
     "ar_test": lambda: cells().ens.ar_test(**PERIODS),
     "bma": lambda: grid().ens.bma(**BMA, **CHAINS),
-    "bma_constrained": lambda: grid().ens.bma(**BMA, **CHAINS, slope="constrained"),
+    "bma_constrained": lambda: warming().ens.bma(**BMA, **CHAINS, slope="constrained"),
     "bma_ml": lambda: grid().ens.bma(**BMA, inference="ml"),
     "bma_prediction": lambda: make("bma").ens.predict(
         grid(), period=FUTURE, average=("time", "space")
