@@ -118,3 +118,8 @@ def test_data_that_are_themselves_quantiles_can_be_summarised(weighted):
     np.testing.assert_array_equal(several.ens.summary().p50, weighted.ens.summary().p50)
     with pytest.raises(ValueError, match="named 'quantile'; rename"):
         several.ens.quantile(0.5)
+
+
+def test_a_misspelt_option_of_a_call_on_a_result_lists_the_valid_ones(sampled):
+    with pytest.raises(TypeError, match="takes draws, seed, workers, progress; not 'draw'"):
+        sampled.ens.cross_validate(draw=100)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Collection
 from typing import Any
 
 import xarray as xr
@@ -76,7 +77,7 @@ def predict(
         After ``bma``: ``period``, ``baseline`` and ``average`` (``"time"``, ``"space"`` or both).
         Each method's page in the manual lists them all.
     """
-    return _handler("predict", fit)(fit, new, *args, **options)
+    return _handler("predict", fit, options)(fit, new, *args, **options)
 
 
 def cross_validate(fit: xr.Dataset, **options: Any) -> xr.Dataset:
@@ -92,7 +93,7 @@ def cross_validate(fit: xr.Dataset, **options: Any) -> xr.Dataset:
     **options
         ``workers`` and ``progress``, and those on each method's page in the manual.
     """
-    return _handler("cross_validate", fit)(fit, **options)
+    return _handler("cross_validate", fit, options)(fit, **options)
 
 
 def to_datatree(fit: xr.Dataset) -> xr.DataTree:
@@ -107,11 +108,16 @@ def to_datatree(fit: xr.Dataset) -> xr.DataTree:
     return datatree.to_datatree(fit)
 
 
-def _handler(call: str, fit: xr.Dataset) -> Callable[..., xr.Dataset]:
+def _handler(
+    call: str, fit: xr.Dataset, options: Collection[str] = ()
+) -> Callable[..., xr.Dataset]:
     method, modules = method_of(fit), _HANDLERS[call]
     if method not in modules:
         raise ValueError(f"{call} applies to results of {', '.join(modules)}; this is {method!r}.")
     handler: Callable[..., xr.Dataset] = getattr(
         importlib.import_module(f"xclimens.{modules[method]}"), call
     )
+    valid = [name for name in inspect.signature(handler).parameters if name not in ("fit", "new")]
+    if unknown := [name for name in options if name not in valid]:
+        raise TypeError(f"After {method}, {call} takes {', '.join(valid)}; not {unknown[0]!r}.")
     return handler
