@@ -21,9 +21,9 @@ from scipy import linalg
 
 import xclimens
 from benchmarks.common import Row, best_time, main
+from xclimens.blas import single_threaded_blas
 from xclimens.errors import require
 from xclimens.kernels.bma import lattice, likelihood, sampler, single
-from xclimens.scheduler import single_threaded_blas
 
 _SRFT_MODELS = ("CMCG", "ETA", "GASP", "GFS", "JMA", "NGPS", "TCWB", "UKMO")
 

@@ -24,12 +24,12 @@ from scipy.spatial.distance import cdist
 
 import xclimens
 from benchmarks.common import Row, best_time, main
+from xclimens.blas import single_threaded_blas
 from xclimens.kernels.lmc.layout import Covariance, Layout
 from xclimens.kernels.lmc.model import Data, Parameters
 from xclimens.kernels.lmc.partition import k_means
 from xclimens.kernels.lmc.split import SplitLikelihood
 from xclimens.kernels.sphere import EARTH_RADIUS, unit_vectors
-from xclimens.scheduler import single_threaded_blas
 
 MODELS = ["GFDL-ESM2G", "GFDL-ESM2M", "HadGEM2-CC", "HadGEM2-ES", "FGOALS-g2"]
 COVARIATES = ["land", "altitude"]

@@ -14,7 +14,7 @@ from xclimens.accessor import EnsembleAccessor
 
 ROOT = Path(xclimens.__file__).parent
 LAYERS = {
-    **dict.fromkeys(["errors", "memory", "scheduler", "_version"], 0),
+    **dict.fromkeys(["blas", "errors", "memory", "scheduler", "_version"], 0),
     "kernels": 1,
     **dict.fromkeys(["ensemble", "results"], 2),
     **dict.fromkeys(["methods", "plot", "datasets"], 3),

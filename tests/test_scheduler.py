@@ -1,10 +1,14 @@
 import _thread
+import signal
 import threading
+import time
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from xclimens import scheduler
+from xclimens.blas import single_threaded_blas
 
 
 def blas_threads(_=None):
@@ -30,7 +34,10 @@ def test_a_nested_run_stays_on_its_task_s_thread():
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, ZeroDivisionError])
-def test_ctrl_c_or_a_failure_ends_the_other_tasks(fault):
+def test_ctrl_c_or_a_failure_ends_the_other_tasks(fault, request):
+    # A job started in the background inherits a SIGINT that is ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     started, ended = threading.Event(), threading.Event()
 
     def task(k):
@@ -39,9 +46,10 @@ def test_ctrl_c_or_a_failure_ends_the_other_tasks(fault):
             return _thread.interrupt_main() if fault is KeyboardInterrupt else 1 / 0
         started.set()
         try:
-            while not ended.wait(0.01):
+            for _ in range(6000):
+                time.sleep(0.01)
                 scheduler.checkpoint()
-        finally:
+        except CancelledError:
             ended.set()
 
     with pytest.raises(fault):
@@ -68,3 +76,25 @@ def test_the_progress_bar_shows_only_when_asked_or_watched(capsys):
 def test_bad_workers_are_refused(workers):
     with pytest.raises(ValueError, match="workers must be a whole number"):
         scheduler.run(abs, [1], workers=workers)
+
+
+@pytest.mark.skipif(scheduler.thread_count(None) < 2, reason="needs two cores")
+def test_the_blas_limit_outlasts_the_thread_that_asked_first():
+    before = blas_threads()
+    scheduler.run(abs, [1])  # Having used the limit must not keep other threads from it.
+    first_in, second_in = threading.Event(), threading.Event()
+
+    def first(_):
+        first_in.set()
+        second_in.wait(30)
+        return blas_threads()
+
+    with ThreadPoolExecutor(1) as pool:
+        early = pool.submit(scheduler.run_alone, first, None)
+        first_in.wait(30)
+        with single_threaded_blas():
+            second_in.set()
+            assert early.result() <= {1}
+            assert blas_threads() <= {1}
+        assert pool.submit(scheduler.run_alone, blas_threads, None).result() <= {1}
+    assert blas_threads() == before

@@ -10,9 +10,9 @@ from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecut
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
+from xclimens.blas import single_threaded_blas
 from xclimens.errors import check_count
 
 if TYPE_CHECKING:
@@ -81,8 +81,7 @@ def run(
 
 def run_alone(function: Callable[[T], R], item: T) -> R:
     """Call ``function`` as one serial task, on a thread that another scheduler owns."""
-    with single_threaded_blas():
-        return _perform(function, item, _Task())
+    return _perform(function, item, _Task())
 
 
 def is_client(workers: object) -> bool:
@@ -104,7 +103,8 @@ def _perform(function: Callable[[T], R], item: T, task: _Task) -> R:
     token = _current.set(task)
     try:
         checkpoint()
-        result = function(item)
+        with single_threaded_blas():
+            result = function(item)
     finally:
         _current.reset(token)
     task.done = 1.0
@@ -181,44 +181,3 @@ def _progress_bar(
             bar.update(min(done, total) - bar.n)
 
         yield show
-
-
-class _BlasLimit:
-    """Counts the users of the limit, which is process-wide, so that the last one lifts it."""
-
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-        self.limits: Any = None
-
-
-_blas = _BlasLimit()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_blas.reset)
-
-
-@lru_cache(maxsize=1)
-def _thread_pools(modules_loaded: int) -> Any:
-    """The loaded BLAS libraries. The search takes milliseconds, so it reruns only after imports."""
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[None]:
-    """Hold BLAS to one thread; safe to nest and to enter from several threads."""
-    with _blas.lock:
-        if _blas.users == 0:
-            _blas.limits = _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
-        _blas.users += 1
-    try:
-        yield
-    finally:
-        with _blas.lock:
-            _blas.users -= 1
-            if _blas.users == 0:
-                _blas.limits.restore_original_limits()

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xclimens.blas import reproducible
 from xclimens.ensemble.averages import climatology, yearly_means
 from xclimens.ensemble.cells import Output, map_cells
 from xclimens.ensemble.fields import Field, ObsLike, XarrayObject, find_obs, read_field, read_obs
@@ -38,6 +39,7 @@ _FEWEST_YEARS = 3
 _CHECKS = ("compared", "remote")
 
 
+@reproducible
 def climwip(
     ds: XarrayObject,
     var: str | None = None,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xclimens import scheduler
+from xclimens.blas import single_threaded_blas
 from xclimens.kernels.bma import field, mixture, sampler, single
 from xclimens.kernels.bma.constraint import Constraint
 from xclimens.kernels.bma.lattice import Lattice
@@ -70,7 +71,7 @@ def fit(
     """Fit with each model's slope fixed at ``slopes``, or fitted if that is None."""
     threads = scheduler.thread_count(workers)
     design = Design(data, lattice)
-    with scheduler.single_threaded_blas():
+    with single_threaded_blas():
         singles = scheduler.run(
             functools.partial(single.fit_single, design, design.starts()),
             zip(data.models, [None] * len(data.models) if slopes is None else slopes, strict=True),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xclimens import scheduler
+from xclimens.blas import single_threaded_blas
 from xclimens.kernels.lmc.model import Likelihood, Wanted
 from xclimens.kernels.lmc.posterior import Posterior, State
 from xclimens.kernels.lmc.triangular import Array
@@ -122,7 +123,7 @@ def find_mode(
     posterior: Posterior, *, workers: scheduler.Workers = 1, progress: bool | None = False
 ) -> Mode:
     """Climb to the mode and measure the curvature, again if that shows the mode to be farther."""
-    with scheduler.single_threaded_blas():
+    with single_threaded_blas():
         ((point, covariance),) = scheduler.run(_first_guess, [posterior], workers=1, progress=False)
         for _ in range(_ROUNDS):
             ((state, guess),) = scheduler.run(

@@ -19,6 +19,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from xclimens import scheduler
+from xclimens.blas import single_threaded_blas
 from xclimens.kernels.lmc.mode import Mode
 from xclimens.kernels.lmc.model import Likelihood, Wanted
 from xclimens.kernels.lmc.posterior import Posterior, State
@@ -174,7 +175,7 @@ def normalise(
 ) -> Normalised:
     """Measure the skew of each range and nugget, at about seven likelihoods each."""
     skew = np.tile(_NO_SKEW, (posterior.size, 1))
-    with scheduler.single_threaded_blas():
+    with single_threaded_blas():
         unskewed = Normalised(posterior, mode, skew)
         skewed = np.concatenate([bend.leaders for bend in unskewed.bends])
         ridges = np.concatenate([bend.ridges for bend in unskewed.bends])

@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xclimens.blas import reproducible
 from xclimens.ensemble.fields import ObsLike, XarrayObject, read_field
 from xclimens.ensemble.seasons import PeriodLike, SeasonLike, parse_season, period_label
 from xclimens.ensemble.units import is_difference
@@ -24,6 +25,7 @@ from xclimens.results.attributes import Seed, describe, finish, resolve_seed
 from xclimens.scheduler import Workers, thread_count
 
 
+@reproducible
 def bma(
     ds: XarrayObject,
     var: str | None = None,

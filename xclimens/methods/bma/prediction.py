@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xclimens.blas import reproducible
 from xclimens.ensemble.fields import Field, XarrayObject, read_field
 from xclimens.ensemble.grids import area_weights, spatial_dims
 from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, period_label
@@ -28,6 +29,7 @@ from xclimens.results.attributes import describe, finish
 from xclimens.scheduler import Workers, thread_count
 
 
+@reproducible
 def predict(
     fit: xr.Dataset,
     new: XarrayObject,

@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import sparse
 
 from xclimens import scheduler
+from xclimens.blas import reproducible
 from xclimens.errors import ConvergenceWarning, check_count, check_number, listing, warn
 from xclimens.kernels import mixture
 from xclimens.kernels.bma import constraint, kriging, projection, sampler
@@ -43,6 +44,7 @@ class _Fold(NamedTuple):
         return (data.times >= self.span[0]) & (data.times < self.span[1]), places
 
 
+@reproducible
 def cross_validate(
     fit: xr.Dataset,
     *,

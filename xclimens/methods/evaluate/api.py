@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xclimens import scheduler
+from xclimens.blas import reproducible
 from xclimens.ensemble.averages import average_members
 from xclimens.ensemble.fields import Field, XarrayObject, read_field
 from xclimens.ensemble.grids import spatial_dims
@@ -41,6 +42,7 @@ _REFERENCES = (
 _LEAST_OTHERS = 3
 
 
+@reproducible
 def evaluate(
     ds: XarrayObject,
     var: str | None = None,

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from xclimens.blas import reproducible
 from xclimens.ensemble.cells import cell_positions
 from xclimens.ensemble.fields import ObsLike, XarrayObject
 from xclimens.ensemble.periods import period_settings, periods
@@ -22,6 +23,7 @@ from xclimens.results.attributes import Seed, finish, resolve_seed
 from xclimens.scheduler import Workers
 
 
+@reproducible
 def gibbs(
     ds: XarrayObject,
     var: str | None = None,

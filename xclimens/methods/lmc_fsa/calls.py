@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from xclimens import scheduler
+from xclimens.blas import reproducible
 from xclimens.ensemble.fields import XarrayObject
 from xclimens.ensemble.grids import find_lat_lon
 from xclimens.ensemble.units import convert, units_of
@@ -61,6 +62,7 @@ def _warn_if_selected(fit: xr.Dataset) -> None:
         )
 
 
+@reproducible
 def predict(
     fit: xr.Dataset,
     new: XarrayObject,

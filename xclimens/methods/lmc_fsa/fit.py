@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xclimens import scheduler
+from xclimens.blas import reproducible
 from xclimens.ensemble.fields import ObsLike, XarrayObject, read_field
 from xclimens.ensemble.grids import area_weights
 from xclimens.ensemble.seasons import (
@@ -55,6 +56,7 @@ class _Maps(NamedTuple):
     classes: dict[str, xr.DataArray]
 
 
+@reproducible
 def lmc_fsa(
     ds: XarrayObject,
     var: str | None = None,
