@@ -231,3 +231,9 @@ def test_masked_cells_are_nan_and_leave_the_others_alone(method):
     assert_same(method, masked, run(method, ds.isel(lat=slice(-1))))
     assert masked[METHODS[method][2][0]].isel(lat=-1).isnull().all()
     assert "weight" not in masked or masked.weight.notnull().all()
+
+
+def test_lmc_fsa_says_when_it_has_too_many_loadings_for_the_cells():
+    # Varying loadings for six models are 63 coefficients, and there are only 30 cells.
+    with pytest.raises(ValueError, match=r"6 models at 30 locations.*varying=False"):
+        ensemble().ens.lmc_fsa(baseline=(1961, 1980), knots=6, blocks=2, inference="laplace")

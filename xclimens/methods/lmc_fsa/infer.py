@@ -204,8 +204,16 @@ def infer(
 ) -> dict[str, np.ndarray]:
     """Find the mode, draw from the posterior, and describe the draws."""
     posterior, workers, progress = prepared.posterior, run.workers, run.progress
-    mode = find_mode(posterior, workers=workers, progress=progress)
-    target = normalise(posterior, mode, workers=workers, progress=progress)
+    try:
+        mode = find_mode(posterior, workers=workers, progress=progress)
+        target = normalise(posterior, mode, workers=workers, progress=progress)
+    except np.linalg.LinAlgError as error:
+        models, sites = posterior.data.errors.shape
+        raise ValueError(
+            f"The search for the posterior's mode reached a singular covariance, as when "
+            f"{posterior.size} parameters can fit part of {models} models at {sites} locations "
+            "exactly. Use more locations, fewer models, varying=False or a nugget."
+        ) from error
     if run.inference == "mcmc":
         seeds = seed.spawn(run.chains)
         draws = sampler.sample(target, seeds, run.draws, workers=workers, progress=progress)
