@@ -21,10 +21,12 @@ myst_heading_anchors = 3
 
 autodoc_typehints = "none"  # The docstrings give the types in words.
 napoleon_google_docstring = False
+napoleon_use_param = False  # Keeps arguments that share a description on one line.
 napoleon_use_rtype = False
 
 html_theme = "pydata_sphinx_theme"
 html_title = "xclimens"
+html_sidebars = {"performance": []}
 html_show_copyright = False
 html_show_sourcelink = False
 html_theme_options = {"navigation_with_keys": False, "show_toc_level": 2}
