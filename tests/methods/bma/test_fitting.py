@@ -199,7 +199,7 @@ def test_observations_repeated_for_each_scenario_count_once(small):
 def test_observations_in_other_units_that_do_not_say_so_warn(small):
     flux = (small.tas / 86400).assign_attrs(units="kg m-2 s-1")
     with pytest.warns(DataWarning, match="seem to be in other units"):
-        flux.ens.bma(obs=small.tas_obs.drop_attrs(deep=False), **QUICK)
+        flux.ens.bma(obs=small.tas_obs.assign_attrs(units=""), **QUICK)
 
 
 def test_months_stay_months_unless_a_season_is_given():

@@ -11,6 +11,7 @@ from scipy import sparse
 from xclimens.ensemble.averages import climatology, mean_over
 from xclimens.ensemble.fields import Field
 from xclimens.ensemble.grids import match_cells
+from xclimens.ensemble.metadata import with_attrs
 from xclimens.ensemble.screening import check_change
 from xclimens.ensemble.seasons import MIN_COVERAGE, PeriodLike, select
 from xclimens.ensemble.units import check_gap, convert, is_difference
@@ -91,7 +92,7 @@ def read_targets(
 def _in_units(stored: Stored, field: Field, data: xr.DataArray, models: np.ndarray) -> xr.DataArray:
     """``data`` in the fit's units, NaN for the models that the fit left out."""
     attrs = {k: v for k, v in field.data.attrs.items() if k in ("units", "units_metadata")}
-    data = convert(data.drop_attrs(deep=False).assign_attrs(attrs), stored.units)
+    data = convert(with_attrs(data, attrs), stored.units)
     left_out = stored.fit["left_out"].values[models].astype(bool)
     return data.where(xr.Variable(stored.dim, ~left_out)) if left_out.any() else data
 

@@ -15,6 +15,7 @@ from xclimens import errors
 from xclimens.ensemble.averages import average_members, mean_over, yearly_means
 from xclimens.ensemble.fields import Field
 from xclimens.ensemble.grids import match_cells
+from xclimens.ensemble.metadata import with_attrs
 from xclimens.ensemble.seasons import PeriodLike, SeasonLike, select
 from xclimens.ensemble.units import convert, units_of
 from xclimens.errors import listing
@@ -102,7 +103,7 @@ class Experiment:
     def change(self, data: xr.DataArray) -> xr.DataArray:
         """From the baseline to the future, of yearly ``data``."""
         change = self._mean(data, "future") - self._mean(data, "baseline")
-        return change.drop_attrs(deep=False).assign_attrs(units=units_of(data) or "")
+        return with_attrs(change, {"units": units_of(data) or ""})
 
     def truth(self, model: int) -> xr.DataArray:
         """The change in the run that plays the observations, where it has enough of them."""
