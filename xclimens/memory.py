@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 
 _PROC = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+_ALWAYS_FITS = 1e6  # Bytes. Reading the limits would cost more than so small a result.
 
 
 def total_memory() -> float:
@@ -46,8 +47,7 @@ def usable_cores() -> int:
 
 def check_fits(size: float, what: str, remedy: str) -> None:
     """Raise MemoryError if ``what`` needs more bytes than there are, naming the ``remedy``."""
-    total = total_memory()
-    if size > 0.9 * total:
+    if size > _ALWAYS_FITS and size > 0.9 * (total := total_memory()):
         raise MemoryError(
             f"{what} needs {size / 1e9:,.1f} GB, and this machine or job has {total / 1e9:,.1f} "
             f"GB. {remedy}"

@@ -69,7 +69,8 @@ def run(
     outer = _current.get()
     if outer is not None:
         return [_perform(function, item, _Task(outer.stop)) for item in items]
-    threads = thread_count(workers)
+    # One item has no use for the cores, whose count is read from several files.
+    threads = thread_count(1 if workers is None and len(items) == 1 else workers)
     if not items:
         return []
     with _progress_bar(len(items), progress, label) as show:

@@ -64,3 +64,10 @@ def test_shapes():
     assert np.isnan(diagnose(draws[:, :3])).all()
     with pytest.raises(ValueError, match="chain, draw"):
         diagnose(np.ones(5))
+
+
+@pytest.mark.parametrize("odd", [1e3, 1e12, 1e308, np.inf])
+def test_heavy_tails_and_outliers_match_arviz(odd):
+    draws = np.random.default_rng(0).standard_cauchy((4, 300, 3))
+    draws[1, 7, 0] = draws[2, 9, 0] = draws[0, 0, 1] = odd
+    assert_matches_arviz(draws)

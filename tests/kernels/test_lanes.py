@@ -69,3 +69,22 @@ def test_a_lanes_draws_do_not_depend_on_its_place_or_its_neighbours(neighbours):
     shapes = np.full(WIDTH, neighbours)
     shapes[0] = SHAPES[4]
     np.testing.assert_array_equal(draws(shapes, range(4, 4 + WIDTH))[..., 0], draws(SHAPES)[..., 4])
+
+
+@numba.njit
+def doubled(source, target, sums):
+    for j in range(0, source.shape[1], WIDTH):
+        values = lanes.load(source, (1, j))
+        lanes.store(target, (1, j), values)
+        lanes.add_to(target, (1, j), values)
+        sums[j // WIDTH] = lanes.across(values)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.uint8])
+def test_rows_of_any_length_are_read_and_written_up_to_their_end(dtype):
+    for length in range(1, 2 * WIDTH + 2):
+        source = np.arange(100, 100 + 3 * length).reshape(3, length).astype(dtype) // 2
+        target, sums = np.ones_like(source), np.empty(-(-length // WIDTH))
+        doubled(source, target, sums)
+        np.testing.assert_array_equal(target, np.where([[0], [1], [0]], 2 * source, 1))
+        assert sums.sum() == source[1].sum()

@@ -16,6 +16,14 @@ def normals(stream, size):
     return out
 
 
+@numba.njit
+def gammas(stream, shape, size):
+    out = np.empty(size)
+    for i in range(size):
+        out[i] = random.gamma(stream[0], shape)
+    return out
+
+
 def test_bits_are_those_of_numpys_sfc64():
     stream = random.streams(2**64 - 1, [7])
     numpys = np.random.SFC64()
@@ -47,10 +55,9 @@ def test_normals_have_the_right_body_and_tails():
 
 @pytest.mark.parametrize("shape", [0.05, 0.9, 1.0, 1.01, 2.5, 40.0, 1e6])
 def test_gammas(shape):
-    draws, stream = np.empty(400_000), random.streams(0, [1])[0]
-    random.fill_gamma(stream, shape, draws)
-    assert stats.kstest(draws, stats.gamma(shape).cdf).pvalue > 1e-3
-    single = [random.gamma(stream, shape) for _ in range(5000)]
+    stream = random.streams(0, [1])
+    assert stats.kstest(gammas(stream, shape, 400_000), stats.gamma(shape).cdf).pvalue > 1e-3
+    single = [random.gamma(stream[0], shape) for _ in range(5000)]
     assert stats.kstest(single, stats.gamma(shape).cdf).pvalue > 1e-3
 
 

@@ -72,19 +72,19 @@ def yearly_means(
     window = slice(chosen.steps[0], chosen.steps[-1] + 1)
     data = field.data.isel({time.dim: window})
     days = own_days(data, time)
-    data = data.drop_vars([n for n, c in data.coords.items() if time.dim in c.dims or n == "year"])
+    coords = data.coords.variables.items()
+    data = data.drop_vars([n for n, c in coords if time.dim in c.dims or n == "year"])
 
     def reduce(part: xr.Variable, days: np.ndarray | None) -> xr.Variable:
         named = xr.DataArray(part, name=data.name)
         return reduce_steps(named, time.dim, _plan(time, chosen, days)).variable
 
-    means = xr.DataArray(
-        in_own_calendars(data.variable, days, time.dim, reduce), data.coords, name=data.name
-    ).assign_coords(year=chosen.years)
     # A winter cut short by the start of the record or of the period was never on offer.
     cut = np.isin(chosen.years, chosen.season_year[[0, -1]]) & ~chosen.complete
-    start, stop = int(cut[0]), len(cut) - int(cut[-1])
-    return average_members(means.isel(year=slice(start, stop)), field.member_dim)
+    kept = slice(int(cut[0]), len(cut) - int(cut[-1]))
+    values = in_own_calendars(data.variable, days, time.dim, reduce).isel(year=kept)
+    means = xr.DataArray(values, data.coords, name=data.name)
+    return average_members(means.assign_coords(year=chosen.years[kept]), field.member_dim)
 
 
 def period_mean(

@@ -60,7 +60,8 @@ def map_cells(
         dict(outputs),
         tile or max(1, int(_TILE_BYTES / (cell_bytes + read_bytes))),
     )
-    scheduler.thread_count(workers)
+    if workers is not None:  # Lazy input would not reach this check.
+        scheduler.thread_count(workers)
     arrays = [data for data, _ in inputs]
     _check_names(arrays, loop, outputs)
     lazy = any(data.chunks is not None for data in arrays)
@@ -85,7 +86,8 @@ def map_cells(
     )
     named = dict(zip(outputs, results if len(outputs) > 1 else [results], strict=True))
     # Outputs with the same dimensions have the same coordinates, so one of each is merged.
-    coords = xr.Dataset(dict({data.dims: (n, data) for n, data in named.items()}.values())).coords
+    kinds = dict({data.dims: (n, data) for n, data in named.items()}.values())
+    coords = (xr.Dataset(kinds) if len(kinds) > 1 else next(iter(kinds.values()))).coords
     bare = {n: xr.Variable(data.dims, data.data) for n, data in named.items()}
     return xr.Dataset({n: v.transpose(*outputs[n].sizes, ...) for n, v in bare.items()}, coords)
 
@@ -111,7 +113,8 @@ def _check_names(
     arrays: Sequence[xr.DataArray], loop: Mapping[Hashable, int], outputs: Mapping[str, Output]
 ) -> None:
     """Refuse cells whose dimensions or coordinates are named like a part of the result."""
-    labels = {n for data in arrays for n, c in data.coords.items() if set(c.dims) <= set(loop)}
+    coords = [pair for data in arrays for pair in data.coords.variables.items()]
+    labels = {name for name, coord in coords if set(coord.dims) <= set(loop)}
     needed = {*outputs, *(dim for output in outputs.values() for dim in output.sizes)}
     check_free(needed, {*labels, *loop})
 

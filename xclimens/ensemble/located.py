@@ -84,6 +84,9 @@ def with_area(
     area = data[name] if name in data.coords or source is None else source[name]
     if not _fits(area, data) or not set(area.dims) - set(others):
         return data
+    marked = name in data.coords and area.attrs.get("standard_name") == "cell_area"
+    if marked and not set(area.dims) & set(others):
+        return data
     variable = area.variable.to_base_variable()
     if extra := [dim for dim in area.dims if dim in others]:
         # Of a time series only the first step is read.

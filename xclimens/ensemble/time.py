@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xclimens.ensemble.bounds import at_the_end, covered_months, is_climatology, read_bounds
@@ -78,7 +79,7 @@ class TimeAxis:
             return self.seasons[0].months if self.seasons else WHOLE_YEAR
         if self.step == "seasonal":
             return tuple(sorted(month for season in self.seasons for month in season.months))
-        return tuple(np.unique(self.month).tolist())
+        return tuple(np.flatnonzero(np.bincount(self.month)).tolist())
 
     @property
     def stamped_like_a_year(self) -> bool:
@@ -147,7 +148,7 @@ def read_time(
     if dim not in data.coords or data.sizes[dim] == 0:
         raise ValueError(f"{data.name!r} has no dates or years along {dim!r}; assign them.")
     coord = data[dim]
-    if coord.isnull().any():
+    if pd.isna(coord.values).any():
         raise ValueError(f"{data.name!r} has missing dates along {dim!r}; drop those steps.")
     stamps, bounds = decoded(coord, data.name), read_bounds(coord, source, "bounds")
     if stamps.dtype != coord.dtype or stamps[0] != coord.values[0]:

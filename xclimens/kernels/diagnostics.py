@@ -17,6 +17,7 @@ from xclimens.kernels.jit import kernel, vector_kernel
 
 _FEWEST_DRAWS = 4
 _BLOCK_VALUES = 1 << 16  # A block of series and its scores stay in the cache.
+_BINS_A_DRAW = 2
 _LONGEST_DIRECT = 2048  # Beyond this, a stuck chain's quadratic cost calls for the FFT.
 
 
@@ -62,7 +63,7 @@ def _diagnose_block(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     split[missing] = 0.0
     flat = split.reshape(count, -1)
     bulk, folded = np.empty_like(flat), np.empty_like(flat)
-    _rank_normalise(flat, np.argsort(flat), _normal_scores(flat.shape[1]), bulk, folded)
+    _rank_normalise(flat, _argsort(flat), _normal_scores(flat.shape[1]), bulk, folded)
 
     centred, within, between = _decompose(bulk.reshape(split.shape))
     _, folded_within, folded_between = _decompose(folded.reshape(split.shape))
@@ -79,6 +80,51 @@ def _diagnose_block(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rhat[constant], ess[constant] = np.nan, size
     rhat[missing] = ess[missing] = np.nan
     return rhat, ess
+
+
+def _argsort(values: np.ndarray) -> np.ndarray:
+    """Each row's order. Draws that are spread smoothly are sorted in linear time."""
+    order = np.empty(values.shape, np.intp)
+    bins = np.empty(_BINS_A_DRAW * values.shape[1] + 2, np.intp)
+    with np.errstate(all="ignore"):  # From -1 to 1, however heavy the tails.
+        share = values - values.mean(axis=1, keepdims=True)
+        size = np.abs(share)
+        size += size.mean(axis=1, keepdims=True)
+        share /= size
+    for row, own in enumerate(values):
+        if not _sort_by_bins(own, share[row], bins, order[row]):
+            order[row] = np.argsort(own)
+    return order
+
+
+@kernel
+def _sort_by_bins(
+    values: np.ndarray, share: np.ndarray, bins: np.ndarray, order: np.ndarray
+) -> bool:
+    """Count the draws into bins of ``share``, and finish by insertion, unless bins are crowded."""
+    half, pairs = (len(bins) - 2) / 2, 0
+    for k in range(len(bins)):
+        bins[k] = 0
+    for own in share:
+        if not abs(own) <= 1:
+            return False
+        pairs += bins[np.uint64(own * half + half + 1)]
+        bins[np.uint64(own * half + half + 1)] += 1
+    if pairs > 8 * len(values):
+        return False
+    below = 0
+    for k in range(len(bins)):
+        bins[k], below = below, below + bins[k]
+    for i in range(len(share)):
+        k = np.uint64(share[i] * half + half + 1)
+        order[np.uint64(bins[k])] = i
+        bins[k] += 1
+    for i in range(1, len(order)):
+        own, k = order[i], i
+        while k and values[order[k - 1]] > values[own]:
+            order[k], k = order[k - 1], k - 1
+        order[k] = own
+    return True
 
 
 @functools.lru_cache(maxsize=4)

@@ -18,6 +18,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import ArrayLike
 
 from xclimens.kernels.jit import inline
 
@@ -115,6 +116,7 @@ _operator((operator.mul, operator.imul), "fmul")
 _operator((operator.truediv,), "fdiv")
 _operator((operator.lt,), "<")
 _operator((operator.gt,), ">")
+_operator((operator.eq,), "==")
 _operator((operator.and_,), "", "and_")
 _operator((operator.or_,), "", "or_")
 _operator((operator.xor,), "", "xor")
@@ -142,6 +144,128 @@ def rows(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.bitcast(data, context.get_value_type(signature.return_type))
 
 
+def _stretch(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any]:
+    """Where an index points in an array, and how many values its row has from there on."""
+    kind, index_kind = signature.args[:2]
+    array = context.make_array(kind)(context, builder, args[0])
+    index = cgutils.unpack_tuple(builder, args[1]) if kind.ndim > 1 else [args[1]]
+    index = [
+        context.cast(builder, value, own, types.intp)
+        for value, own in zip(index, index_kind if kind.ndim > 1 else [index_kind], strict=True)
+    ]
+    start = cgutils.get_item_pointer(context, builder, kind, array, index, wraparound=False)
+    vector = context.get_value_type(_Lanes(kind.dtype))
+    left = builder.sub(cgutils.unpack_tuple(builder, array.shape)[-1], index[-1])
+    return builder.bitcast(start, vector.as_pointer()), left
+
+
+def _first(context: Any, builder: Any, count: Any) -> Any:
+    """A mask of the first ``count`` lanes."""
+    counts = _as_lanes(context, builder, count, types.intp, types.intp)
+    return builder.icmp_signed("<", counts.type(list(range(WIDTH))), counts)
+
+
+def _converted(context: Any, builder: Any, value: Any, source: Any, target: Any) -> Any:
+    """Lanes of doubles from lanes of another type of number, or the reverse."""
+    vector = context.get_value_type(_Lanes(target))
+    if source == target:
+        return value
+    if types.float32 in (source, target):
+        return (builder.fpext if source == types.float32 else builder.fptrunc)(value, vector)
+    whole = context.get_value_type(_Lanes(types.int32))
+    if target == types.float64:
+        return builder.sitofp(builder.zext(value, whole), vector)
+    return builder.trunc(builder.fptosi(value, whole), vector)
+
+
+def _holds_lanes(array: Any) -> bool:
+    known = types.float64, types.float32, types.int32, types.uint8
+    return array.layout == "C" and array.dtype in known
+
+
+def _doubles_from(array: Any, *_: Any) -> Any:
+    return _Lanes(types.float64) if _holds_lanes(array) else None
+
+
+@_primitive((types.Array, types.Type, types.Integer), _doubles_from)
+def load_some(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """``load_some(array, index, count)`` has so many values from there on, as doubles, then 0."""
+    pointer, dtype, count = (
+        _stretch(context, builder, signature, args)[0],
+        signature.args[0].dtype,
+        args[2],
+    )
+    vector = context.get_value_type(_Lanes(dtype))
+    found = cgutils.alloca_once(builder, vector)
+    with builder.if_else(builder.icmp_signed(">=", count, count.type(WIDTH)), True) as (
+        whole,
+        part,
+    ):
+        with whole:
+            builder.store(builder.load(pointer, align=1), found)
+        with part:
+            given = [pointer, ir.IntType(32)(1), _first(context, builder, count), vector(None)]
+            builder.store(_call(builder, "masked.load", dtype, vector, given, ".p0"), found)
+    return _converted(context, builder, builder.load(found), dtype, types.float64)
+
+
+@_primitive((types.Array, types.Type), _doubles_from)
+def load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """``load(array, index)`` is :func:`load_some` up to the end of the row."""
+    left = _stretch(context, builder, signature, args)[1]
+    return load_some(context, builder, signature, [*args, left])
+
+
+@_primitive((types.Array, types.Type, _Lanes), lambda a, *_: _doubles_from(a) and types.none)
+def store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """``store(array, index, doubles)`` writes those that fit in the row from there on."""
+    (pointer, left), dtype = _stretch(context, builder, signature, args), signature.args[0].dtype
+    value = _converted(context, builder, args[2], types.float64, dtype)
+    with builder.if_else(builder.icmp_signed(">=", left, left.type(WIDTH)), True) as (whole, part):
+        with whole:
+            builder.store(value, pointer, align=1)
+        with part:
+            given = [value, pointer, ir.IntType(32)(1), _first(context, builder, left)]
+            _call(builder, "masked.store", dtype, ir.VoidType(), given, ".p0")
+
+
+@_primitive((types.Array, types.Type, _Lanes), lambda a, *_: _doubles_from(a) and types.none)
+def add_to(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """``add_to(array, index, doubles)`` stores their sum with what is there."""
+    total = builder.fadd(load(context, builder, signature, args[:2]), args[2])
+    store(context, builder, signature, [*args[:2], total])
+
+
+@_primitive((types.Array, types.Integer), lambda *_: types.none)
+def prefetch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """``prefetch(row, index)`` starts to bring that value from memory into the cache."""
+    pointer = builder.bitcast(_stretch(context, builder, signature, args)[0], cgutils.voidptr_t)
+    given = [pointer, *map(ir.IntType(32), (0, 2, 1))]  # To be read, into level 2, as data.
+    form = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+    builder.call(cgutils.get_or_insert_function(builder.module, form, "llvm.prefetch.p0"), given)
+
+
+def aligned(*shape: int, fill: ArrayLike | None = 0.0) -> np.ndarray:
+    """An array that starts where a vector does; others take twice as long to load and store.
+
+    It holds ``fill``, which is of doubles or of 64-bit words, or with None is left empty.
+    """
+    size = math.prod(shape)
+    room = np.empty(size + WIDTH, None if fill is None else np.asarray(fill).dtype)
+    array = room[-room.ctypes.data // 8 % WIDTH :][:size].reshape(shape)
+    if fill is not None:
+        array[...] = fill
+    return array
+
+
+def _call(builder: Any, name: str, dtype: Any, result: Any, args: Any, suffix: str = "") -> Any:
+    """Call one of LLVM's functions on lanes of ``dtype``."""
+    element = f"{'f' if isinstance(dtype, types.Float) else 'i'}{dtype.bitwidth}"
+    form = ir.FunctionType(result, [value.type for value in args])
+    name = f"llvm.{name}.v{WIDTH}{element}{suffix}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, form, name), args)
+
+
 @_primitive((types.Number,), lambda _: _Lanes(types.float64))
 def full(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """``full(number)`` has that number in every lane."""
@@ -164,9 +288,19 @@ def every(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 @_primitive((_Lanes,), _lanes_among)
 def sqrt(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """``sqrt(x)``."""
-    name = f"llvm.sqrt.v{WIDTH}f{signature.return_type.dtype.bitwidth}"
-    form = ir.FunctionType(args[0].type, [args[0].type])
-    return builder.call(cgutils.get_or_insert_function(builder.module, form, name), args)
+    return _call(builder, "sqrt", signature.return_type.dtype, args[0].type, args)
+
+
+@_primitive((_Lanes, types.Integer), lambda x, _: x.dtype)
+def lane(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """``lane(x, k)`` is the number in lane k."""
+    return builder.extract_element(*args)
+
+
+@_primitive((_Lanes, _Lanes, _Lanes), _lanes_among)
+def multiply_add(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """``multiply_add(a, b, c)`` is ``a * b + c``, in one instruction if the processor has it."""
+    return _call(builder, "fmuladd", signature.return_type.dtype, args[0].type, args)
 
 
 @_primitive((_Lanes, types.NumberClass), lambda _, dtype: _Lanes(dtype.instance_type))
@@ -201,6 +335,13 @@ def polynomial(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         terms = [builder.fadd(low, builder.fmul(high, x)) for low, high in pairs] + unpaired
         x = builder.fmul(x, x)
     return terms[0]
+
+
+@inline
+def across(x: Lanes) -> float:
+    """The sum of all lanes, in a fixed order, for one computation that is spread over them."""
+    even = (lane(x, 0) + lane(x, 4)) + (lane(x, 2) + lane(x, 6))
+    return even + ((lane(x, 1) + lane(x, 5)) + (lane(x, 3) + lane(x, 7)))
 
 
 _LOG_2 = math.log(2)

@@ -96,6 +96,8 @@ def crps(mix: Mixture, truth: np.ndarray) -> np.ndarray:
 
 def _in_order(mix: Mixture) -> tuple[np.ndarray, np.ndarray]:
     """Points and weights from low to high, those without weight last."""
+    if (mix.weight == mix.weight[:, :1]).all():  # As for a sampler's draws.
+        return np.sort(mix.mean, axis=1), mix.weight
     order = np.argsort(np.where(mix.weight > 0, mix.mean, np.nan), axis=1)
     return np.take_along_axis(mix.mean, order, 1), np.take_along_axis(mix.weight, order, 1)
 

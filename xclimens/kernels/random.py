@@ -111,9 +111,11 @@ def _normal_from_edge(stream: Stream, layer: int, x: float) -> float:
     return x
 
 
-@inline
-def _gamma_from(stream: Stream, d: float, c: float) -> float:
-    """Marsaglia and Tsang's gamma draw of shape d + 1/3, at least 1, with c = (9 d)^(-1/2)."""
+@kernel
+def gamma(stream: Stream, shape: float) -> float:
+    """A gamma draw of unit rate, by Marsaglia and Tsang's method."""
+    d = shape + 2 / 3 if shape < 1 else shape - 1 / 3
+    c = 1 / math.sqrt(9 * d)
     while True:
         x = normal(stream)
         root = 1 + c * x
@@ -123,26 +125,10 @@ def _gamma_from(stream: Stream, d: float, c: float) -> float:
         # The log acceptance is 3 d times the remainder of log(1 + c x) after three terms, at least
         # -x^4 / (108 d min(1, root)). Unlike the paper's squeeze this tightens as the shape grows.
         if (1 - u) * 108 * d * min(root, 1.0) > square * square:
-            return d * v
+            break
         if not math.log(u) > 0.5 * square + d * (1 - v + math.log(v)):  # A NaN shape gives NaN.
-            return d * v
-
-
-@kernel
-def gamma(stream: Stream, shape: float) -> float:
-    """A gamma draw of unit rate."""
-    d = shape + 2 / 3 if shape < 1 else shape - 1 / 3
-    draw = _gamma_from(stream, d, 1 / math.sqrt(9 * d))
-    return draw * uniform(stream) ** (1 / shape) if shape < 1 else draw
-
-
-@kernel
-def fill_gamma(stream: Stream, shape: float, out: np.ndarray) -> None:
-    """Fill a vector with gamma draws of unit rate and one shape."""
-    d = shape - 1 / 3
-    c = 1 / math.sqrt(9 * d)
-    for i in range(out.size):
-        out[i] = gamma(stream, shape) if shape < 1 else _gamma_from(stream, d, c)
+            break
+    return d * v * uniform(stream) ** (1 / shape) if shape < 1 else d * v
 
 
 class Slice(NamedTuple):

@@ -46,13 +46,13 @@ def labelled(
 ) -> xr.Dataset:
     """``result`` with those of its variables described that are in ``labels``."""
     derived = {Units.VALUE: units, Units.DIFFERENCE: units, Units.SQUARED: squared(units)}
-    described = {}
+    result = result.copy(deep=False)
     for name in result.data_vars.keys() & labels.keys():
         long_name, kind = labels[str(name)]
         own = derived[kind] if isinstance(kind, Units) else kind
         difference = kind is Units.DIFFERENCE or (kind is Units.VALUE and anomalies)
-        described[name] = describe(result[name], long_name, own, difference=difference).variable
-    return result.assign(described)
+        result.variables[name].attrs = _description(long_name, own, difference)
+    return result
 
 
 def squared(units: str | None) -> str | None:
@@ -71,10 +71,14 @@ def describe(
 
     Unknown units, None, are recorded as blank.
     """
+    return with_attrs(data, _description(long_name, units, difference))
+
+
+def _description(long_name: str, units: str | None, difference: bool) -> dict[str, str]:
     attrs = {"long_name": long_name, "units": units or ""}
     if difference and one_kelvin(units):
         attrs["units_metadata"] = "temperature: difference"
-    return with_attrs(data, attrs)
+    return attrs
 
 
 def finish(

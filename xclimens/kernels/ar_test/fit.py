@@ -157,10 +157,10 @@ def _recursion(covariance: Array, n: Array) -> Iterator[tuple[Array, Array, NDAr
     for p in range(1, len(covariance)):
         explained = sum(phi[k] * covariance[p - 1 - k] for k in range(p - 1))
         partial = (covariance[p] - explained) / noise
-        if p > 1:
-            definite = definite & (np.abs(partial) < 1)
-        # Only lags with divisors of their own can reach 1.
-        partial = np.where(np.abs(partial) < 1, partial, np.sign(partial) * (1 - 1 / n))
+        beyond = np.abs(partial) >= 1  # Only lags with divisors of their own can reach 1.
+        if beyond.any():
+            definite = definite & ~beyond if p > 1 else definite
+            partial = np.where(beyond, np.sign(partial) * (1 - 1 / n), partial)
         previous, phi = phi[: p - 1], phi.copy()
         phi[: p - 1] = previous - partial * previous[::-1]
         phi[p - 1] = partial
@@ -180,8 +180,9 @@ def _candidates(
         unbiased = biased * n / (n - p - 1)
         bic = n * np.log(unbiased) + (p + 1) * penalty
         better = (bic < best) & (biased > 0) & (pairs[p] > p) & (definite | (order is not None))
-        best = np.where(better, bic, best)
-        yield p, phi, unbiased, better
+        if better.any():
+            best = np.where(better, bic, best)
+            yield p, phi, unbiased, better
 
 
 def _select(
@@ -191,8 +192,8 @@ def _select(
     chosen, noise = np.full((2, pairs.shape[1]), np.nan)
     coefficient = np.full_like(covariance[1:], np.nan)
     for p, phi, unbiased, better in _candidates(covariance, pairs, order, lowest):
-        for kept, new in ((chosen, p), (noise, unbiased), (coefficient, phi)):
-            np.copyto(kept, new, where=better)
+        at = slice(None) if better.all() else np.flatnonzero(better)
+        chosen[at], noise[at], coefficient[:, at] = p, unbiased[at], phi[:, at]
     return chosen, coefficient, noise
 
 

@@ -18,6 +18,7 @@ from xclimens.kernels.ar_test.fit import ROUNDING, Array, Lagged, chosen_order
 from xclimens.kernels.ar_test.passes import Index
 from xclimens.kernels.ar_test.yearly import add_rows, residuals
 from xclimens.kernels.jit import kernel
+from xclimens.kernels.lanes import WIDTH, full, load, multiply_add, store, where
 
 # Pure autoregressions, a fixed ratio apart in the variance of a long mean; then slow ones under
 # white noise, which stand for the ocean.
@@ -38,8 +39,8 @@ _PERSISTENT = 0.4
 # and a unit variance, the covariance of the mean with its autoregression in the first year and in
 # the last, over that autoregression's standard deviation.
 _LOG_DET, _KEPT, _ENDS = range(3)
-# The most cells that go through the filter side by side, so that its state stays in the cache.
-_LANES = 256
+# The most cells that go through the filter together, so that their values stay in the cache.
+_TOGETHER = 1024
 
 
 class Evidence(NamedTuple):
@@ -79,14 +80,13 @@ def weigh(values: Array, peak: Array, *, detrend: bool, fewest: int, lags: int) 
     rows = np.ascontiguousarray(values).reshape(-1, cells)
     residual = residuals(rows, time).reshape(values.shape)
     products, pairs = np.zeros((2, lags + 1, cells))
-    _lagged(residual, products, pairs, np.empty(cells))
+    _lagged(residual, products, pairs)
     n = pairs[0]
     usable = (n >= fewest + detrend) & (products[0] > n * (ROUNDING * peak) ** 2)
     dof = np.where(usable, n - 1 - detrend, np.nan)
     scale, pattern = np.full((_COUNT, cells), np.nan), np.zeros(cells, np.int64)
     implied = np.zeros((cells, _ENDS + 2 * members, _COUNT))
-    work = np.empty((members, years, 4)), np.empty((4, _LANES))
-    count = _weigh(residual, dof, detrend, scale, implied, pattern, *work)
+    count = _weigh(residual, dof, detrend, scale, implied, pattern, np.empty((members, years, 4)))
     order = chosen_order(Lagged(products, pairs))
     return Evidence(scale, dof, order, implied[: max(count, 1)], pattern)
 
@@ -119,20 +119,24 @@ def mean_error(samples: Sequence[Evidence], gap: float = math.inf) -> MeanError:
 
 
 @kernel
-def _lagged(residual: Array, products: Array, pairs: Array, run: Array) -> None:
+def _lagged(residual: Array, products: Array, pairs: Array) -> None:
     """Sum and count the lagged products that cross no missing year."""
     members, years, cells = residual.shape
-    for m in range(members):
-        for t in range(years):
-            now = residual[m, t]
-            for j in range(cells):
-                run[j] = (run[j] + 1 if t else 1.0) if now[j] == now[j] else 0.0
-            for lag in range(min(t + 1, len(pairs))):
-                earlier, total, count = residual[m, t - lag], products[lag], pairs[lag]
-                for j in range(cells):
-                    product = now[j] * earlier[j]
-                    total[j] += product if run[j] > lag else 0.0
-                    count[j] += run[j] > lag
+    for j in range(0, cells, WIDTH):
+        for lag in range(len(pairs)):
+            total = count = full(0)
+            for m in range(members):
+                run = full(0)
+                for t in range(years):
+                    now, earlier = (
+                        load(residual, (m, t, j)),
+                        load(residual, (m, max(t - lag, 0), j)),
+                    )
+                    run = where(now == now, run + 1, full(0))
+                    total = where(run > lag, total + now * earlier, total)
+                    count = where(run > lag, count + 1, count)
+            store(products, (lag, j), total)
+            store(pairs, (lag, j), count)
 
 
 @kernel
@@ -192,44 +196,38 @@ def _weigh(
     implied: Array,
     pattern: Index,
     steps: Array,
-    work: Array,
 ) -> int:
     """Filter neighbouring cells that have the same years together. Count the patterns."""
     members, years, cells = residual.shape
-    state, yy, yl, ys = work[0], work[1], work[2], work[3]
-    count = start = previous = 0
+    count = start = previous = np.int64(0)  # A plain 0 would have a version compiled for it.
     while start < cells:
         if dof[start] != dof[start]:
             start += 1
             continue
         stop = start + 1
-        while stop < min(start + _LANES, cells) and (
+        while stop < min(start + _TOGETHER, cells) and (
             dof[stop] != dof[stop] or _same_years(residual, start, stop)
         ):
             stop += 1
         count += count == 0 or not _same_years(residual, start, previous)
-        lanes, free = stop - start, dof[start:stop]
         for k in range(_COUNT):
             ll, ls, ss = _design(residual, start, k, detrend, steps, implied[count - 1])
-            rho, found = RHO[k], scale[k, start:stop]
-            for j in range(lanes):
-                yy[j] = yl[j] = ys[j] = 0.0
-            for m in range(members):
-                for j in range(lanes):
-                    state[j] = 0.0
-                for t in range(years):
-                    gain, precision = steps[m, t, 0], steps[m, t, 1]
-                    level, slope, row = steps[m, t, 2], steps[m, t, 3], residual[m, t, start:stop]
-                    for j in range(lanes):
-                        innovation = row[j] - state[j] if precision else 0.0
-                        yy[j] += innovation * innovation * precision
-                        yl[j] += innovation * level
-                        ys[j] += innovation * slope
-                        state[j] = rho * (state[j] + gain * innovation)
-            for j in range(lanes):
-                mean = yl[j] * (1 / ll)
-                trend = ys[j] - mean * ls
-                found[j] = (yy[j] - mean * yl[j] - trend * trend * (1 / ss)) / free[j]
+            rho, found = RHO[k], scale[k, :stop]
+            for j in range(start, stop, WIDTH):
+                yy = yl = ys = full(0)
+                for m in range(members):
+                    state = full(0)
+                    for t in range(years):
+                        gain, precision = steps[m, t, 0], steps[m, t, 1]
+                        value = load(residual, (m, t, j)) if precision else state
+                        innovation = value - state
+                        yy = multiply_add(innovation * precision, innovation, yy)
+                        yl = multiply_add(innovation, full(steps[m, t, 2]), yl)
+                        ys = multiply_add(innovation, full(steps[m, t, 3]), ys)
+                        state = multiply_add(state, full(rho - rho * gain), rho * gain * value)
+                mean = yl * (1 / ll)
+                trend = ys - mean * ls
+                store(found, j, (yy - mean * yl - trend * trend * (1 / ss)) / load(dof, j))
         for j in range(start, stop):
             pattern[j] = count - 1
         previous, start = start, stop

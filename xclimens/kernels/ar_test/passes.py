@@ -12,36 +12,44 @@ part and what that rounded away.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import float64
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from xclimens.kernels.ar_test.fit import Array
 from xclimens.kernels.jit import inline, kernel
+from xclimens.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Rows,
+    add_to,
+    aligned,
+    every,
+    full,
+    load,
+    load_some,
+    multiply_add,
+    prefetch,
+    rows,
+    store,
+    where,
+)
 
 Index = NDArray[np.int64]
 
 #: After a season: go on summing; add the sums to the totals; or drop them, because those steps
 #: only supplied the lags of the next.
 CONTINUE, FLUSH, DISCARD = 0, 1, 2
-#: The lags that :func:`complete_products` sums.
+#: The lags that :func:`five_products` sums.
 FAST_LAGS = 5
 
 #: The most cells in one call. Shorter stretches of a row defeat the memory prefetcher.
 MOST_CELLS = 4096
 
-# Steps taken at once, between a load and a store of the running sums. It divides a 30-day month.
-# Batches are written out in halves: left to unroll a loop, LLVM may decline, at ten times the cost.
-_BATCH = 10
-_Five = tuple[Any, Any, Any, Any, Any]
-# Running sums are rows of one flat array, a constant distance apart, which shows LLVM that they do
-# not overlap. The 8 keeps the rows in separate cache sets.
-_ROW = MOST_CELLS + 8
-_BETWEEN, _SEASON, _HISTORY = 6 * _ROW, 7 * _ROW, 8 * _ROW
+# The most steps taken at once, between a load and a store of the running sums. Rows that are a
+# power of two apart compete for the same eight places in the cache.
+_BATCH = 6
 
 
 class Steps(NamedTuple):
@@ -61,82 +69,64 @@ class Steps(NamedTuple):
     year: Index
 
 
-def _multiply_add(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
-    """``total + a * b``, in one instruction if the processor has it.
-
-    Fast-math flags would leave the compiler to fuse some loops and not others.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        double = values[0].type
-        kind = ir.FunctionType(double, [double] * 3)
-        fused = builder.module.declare_intrinsic("llvm.fmuladd", [double], kind)
-        return builder.call(fused, [*values[1:], values[0]])
-
-    return float64(float64, float64, float64), generate
-
-
-_plus_product: Any = intrinsic(_multiply_add)
-
-
 @inline
+def _two_sum(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
+    """A sum and its rounding error, by Knuth's method."""
+    total = a + b
+    taken = total - a
+    return total, (a - (total - taken)) + (b - taken)
+
+
+@kernel
 def _flush(partial: Array, high: Array, low: Array) -> None:
-    """Move ``partial`` into a total, keeping the rounding error (Knuth's two-sum)."""
-    for j in range(len(high)):
-        total = high[j] + partial[j]
-        taken = total - high[j]
-        low[j] += (high[j] - (total - taken)) + (partial[j] - taken)
-        high[j] = total
-        partial[j] = 0.0
+    """Move ``partial`` into a total."""
+    for j in range(0, len(high), WIDTH):
+        total, error = _two_sum(load(high, j), load(partial, j))
+        store(high, j, total)
+        add_to(low, j, error)
+        store(partial, j, full(0))
 
 
 @inline
-def _batch_fits(steps: Steps, t: int, end: int) -> bool:
-    """Whether a batch of steps from ``t`` ends by ``end``, is unbroken and has one mean."""
-    if t + _BATCH > end:
-        return False
-    fits = True
-    for u in range(t + 1, t + _BATCH):
-        fits &= steps.follows[u] and steps.group[u] == steps.group[t]
-    return fits
+def _batch(offset: Index, t: int, end: int) -> tuple[Index, Index]:
+    """The offsets of the batch from step ``t``, and as many of the next to send for meanwhile."""
+    stop = min(t + _BATCH, end)
+    return offset[t:stop], offset[min(stop, len(offset) - (stop - t)) :]
 
 
-@inline
-def _five(a: np.ndarray, t: int) -> _Five:
-    """Half a batch of ``a``, as a tuple so that it stays in registers."""
-    return a[t], a[t + 1], a[t + 2], a[t + 3], a[t + 4]
+@kernel
+def _tally(
+    x: np.ndarray, offset: Index, start: int, end: int, sums: Array, counts: Array, seen: Array
+) -> None:
+    """Add the steps from ``start`` up to ``end`` to each cell's sum and count.
+
+    ``seen`` holds each cell's count of zeros, least value and greatest value.
+    """
+    cells = len(sums)
+    for t in range(start, end, _BATCH):
+        now, ahead = _batch(offset, t, end)
+        for j in range(0, cells, WIDTH):
+            total, n = load(sums, j), load(counts, j)
+            zeros, least, most = load(seen, (0, j)), load(seen, (1, j)), load(seen, (2, j))
+            for u in range(len(now)):
+                prefetch(x, ahead[u] + j)
+                value = load_some(x, now[u] + j, cells - j)
+                valid = value == value
+                total, n = where(valid, total + value, total), where(valid, n + 1, n)
+                zeros = where(value == 0, zeros + 1, zeros)
+                least, most = where(value < least, value, least), where(value > most, value, most)
+            store(sums, j, total)
+            store(counts, j, n)
+            store(seen, (0, j), zeros)
+            store(seen, (1, j), least)
+            store(seen, (2, j), most)
 
 
-@inline
-def _at(x: np.ndarray, offset: int, j: int) -> float:
-    # Unsigned, or Numba's test for a negative index would stop the loop from vectorising.
-    return x[np.uint64(offset + j)]
-
-
-_Tally = tuple[float, np.int32, np.int32, float, float]
-
-
-@inline
-def _tally(tally: _Tally, value: float) -> _Tally:
-    """Take a value into a sum, a count, a count of zeros, a minimum and a maximum."""
-    total, count, zeros, least, most = tally
-    valid = value == value
-    return (
-        total + (np.float64(value) if valid else 0.0),
-        np.int32(count + valid),
-        np.int32(zeros + (value == 0)),
-        value if value < least else least,
-        value if value > most else most,
-    )
-
-
-@inline
-def _tally_five(tally: _Tally, x: np.ndarray, rows: _Five, j: int) -> _Tally:
-    tally = _tally(tally, _at(x, rows[0], j))
-    tally = _tally(tally, _at(x, rows[1], j))
-    tally = _tally(tally, _at(x, rows[2], j))
-    tally = _tally(tally, _at(x, rows[3], j))
-    return _tally(tally, _at(x, rows[4], j))
+def nothing_seen(cells: int) -> Array:
+    """Each cell's count of zeros, least value and greatest value, before any step is read."""
+    seen = aligned(3, cells)
+    seen[1], seen[2] = np.inf, -np.inf
+    return seen
 
 
 @kernel
@@ -145,52 +135,40 @@ def group_sums(
     offset: Index,
     steps: Steps,
     sums: Array,
-    count: NDArray[np.int32],
-    zeros: NDArray[np.int32],
-    low: np.ndarray,
-    high: np.ndarray,
-    seasons: NDArray[np.int32],
-    seen: NDArray[np.bool_],
+    counts: Array,
+    seen: Array,
+    seasons: Array,
+    years: NDArray[np.bool_],
+    work: Array,
 ) -> None:
-    """Add to each group's sum and count, to the count of zeros and to the range of values.
+    """Add to each group's sum and count, and to what is :func:`nothing_seen` at first.
 
-    Each season with a value adds 1 to ``seasons``, and marks its year in ``seen`` (year, cell).
+    Each season with a value adds 1 to ``seasons``, and is marked in ``years`` (year, cell).
+    ``work`` is zeros, with a row for each group and one more.
     """
-    groups, cells = count.shape
-    partial = np.zeros((groups, cells))
-    found = np.zeros(cells, np.int32)
-    none = np.int32(0)
+    groups, cells = counts.shape
+    earlier = work[groups]
+    for j in range(cells):
+        earlier[j], seen[2, j] = seen[2, j], -np.inf
     for s in range(len(steps.closing)):
         if steps.closing[s] == DISCARD:
             continue
-        t, end = steps.edges[s], steps.edges[s + 1]
-        while t < end:
-            total, n = partial[steps.group[t]], count[steps.group[t]]
-            if _batch_fits(steps, t, end):
-                rows, more = _five(offset, t), _five(offset, t + 5)
-                for j in range(cells):
-                    tally = (total[j], none, zeros[j], low[j], high[j])
-                    tally = _tally_five(_tally_five(tally, x, rows, j), x, more, j)
-                    total[j], new, zeros[j], low[j], high[j] = tally
-                    n[j] += new
-                    found[j] |= new
-                t += _BATCH
-            else:
-                row = offset[t]
-                for j in range(cells):
-                    tally = (total[j], none, zeros[j], low[j], high[j])
-                    total[j], new, zeros[j], low[j], high[j] = _tally(tally, _at(x, row, j))
-                    n[j] += new
-                    found[j] |= new
-                t += 1
-        year = seen[steps.year[s]]
+        t = steps.edges[s]
+        for stop in range(t + 1, steps.edges[s + 1] + 1):
+            g = steps.group[t]
+            if stop == steps.edges[s + 1] or steps.group[stop] != g:
+                _tally(x, offset, t, stop, work[g], counts[g], seen)
+                t = stop
+        year, most = years[steps.year[s]], seen[2]
         for j in range(cells):
-            year[j] |= found[j] > 0
-            seasons[j] += found[j] > 0
-            found[j] = 0
+            year[j] |= most[j] > -np.inf
+            seasons[j] += most[j] > -np.inf
+            earlier[j], most[j] = most[j] if most[j] > earlier[j] else earlier[j], -np.inf
         if steps.closing[s] == FLUSH:
             for g in range(groups):
-                _flush(partial[g], sums[0, g], sums[1, g])
+                _flush(work[g], sums[0, g], sums[1, g])
+    for j in range(cells):
+        seen[2, j] = earlier[j]
 
 
 @kernel
@@ -199,42 +177,32 @@ def month_sums(
     offset: Index,
     edges: Index,
     sums: Array,
-    count: NDArray[np.uint8],
+    counts: NDArray[np.uint8],
     zeros: NDArray[np.uint8],
-    low: np.ndarray,
-    high: np.ndarray,
+    seen: Array,
+    n: Array,
 ) -> None:
     """Sum and count each month's values, and its zeros, from ``edges[m]`` up to ``edges[m + 1]``.
 
-    The range of values is widened to hold them.
+    The range of values in ``seen`` is widened to hold them. ``n`` is a row of zeros to work in.
     """
-    cells = len(low)
-    total, n, z = np.zeros(cells), np.zeros(cells, np.int32), np.zeros(cells, np.int32)
     for m in range(len(edges) - 1):
-        t, end = edges[m], edges[m + 1]
-        while t + _BATCH <= end:
-            rows, more = _five(offset, t), _five(offset, t + 5)
-            for j in range(cells):
-                tally = (total[j], n[j], z[j], low[j], high[j])
-                tally = _tally_five(_tally_five(tally, x, rows, j), x, more, j)
-                total[j], n[j], z[j], low[j], high[j] = tally
-            t += _BATCH
-        for row in offset[t:end]:
-            for j in range(cells):
-                tally = (total[j], n[j], z[j], low[j], high[j])
-                total[j], n[j], z[j], low[j], high[j] = _tally(tally, _at(x, row, j))
-        month_total, month_count, month_zeros = sums[m], count[m], zeros[m]
-        for j in range(cells):
-            month_total[j], month_count[j], month_zeros[j] = total[j], n[j], z[j]
-            total[j], n[j], z[j] = 0.0, 0, 0
+        for j in range(0, len(n), WIDTH):
+            store(sums, (m, j), full(0))
+        _tally(x, offset, edges[m], edges[m + 1], sums[m], n, seen)
+        for j in range(0, len(n), WIDTH):
+            store(counts, (m, j), load(n, j))
+            store(zeros, (m, j), load(seen, (0, j)))
+            store(n, j, full(0))
+            store(seen, (0, j), full(0))
 
 
 @kernel
 def trend_sums(x: np.ndarray, offset: Index, steps: Steps, sums: Array) -> None:
     """Add to each group's sum of t, and in the last two rows to the sums of t t and of t x."""
-    _, rows, cells = sums.shape
-    partial = np.zeros((rows, cells))
-    tt, tx = partial[rows - 2], partial[rows - 1]
+    _, count, cells = sums.shape
+    partial = np.zeros((count, cells))
+    tt, tx = partial[count - 2], partial[count - 1]
     for s in range(len(steps.closing)):
         if steps.closing[s] == DISCARD:
             continue
@@ -247,106 +215,116 @@ def trend_sums(x: np.ndarray, offset: Index, steps: Steps, sums: Array) -> None:
                 tt[j] += time * time if valid else 0.0
                 tx[j] += time * row[j] if valid else 0.0
         if steps.closing[s] == FLUSH:
-            for k in range(rows):
+            for k in range(count):
                 _flush(partial[k], sums[0, k], sums[1, k])
 
 
-_State = tuple[float, float, float, float, float, float, float, float, float, float, float, float]
-
-
-@inline
-def _load(w: Array, j: int) -> _State:
-    return (
-        w[j], w[j + _ROW], w[j + 2 * _ROW], w[j + 3 * _ROW], w[j + 4 * _ROW], w[j + 5 * _ROW],
-        w[j + _SEASON], w[j + _HISTORY], w[j + _HISTORY + _ROW], w[j + _HISTORY + 2 * _ROW],
-        w[j + _HISTORY + 3 * _ROW], w[j + _HISTORY + 4 * _ROW],
-    )  # fmt: skip
-
-
-@inline
-def _store(w: Array, j: int, state: _State) -> None:
-    (
-        w[j], w[j + _ROW], w[j + 2 * _ROW], w[j + 3 * _ROW], w[j + 4 * _ROW], w[j + 5 * _ROW],
-        w[j + _SEASON], w[j + _HISTORY], w[j + _HISTORY + _ROW], w[j + _HISTORY + 2 * _ROW],
-        w[j + _HISTORY + 3 * _ROW], w[j + _HISTORY + 4 * _ROW],
-    ) = state  # fmt: skip
-
-
-@inline
-def _clear(w: Array, rows: int, cells: int) -> None:
-    for k in range(rows):
-        for j in range(cells):
-            w[j + k * _ROW] = 0.0
-
-
-@inline
-def _advance(state: _State, e: float) -> _State:
-    """Take in the residual ``e``: six sums of products, the season's sum, five past residuals."""
-    c0, c1, c2, c3, c4, c5, season, e1, e2, e3, e4, e5 = state
-    return (
-        _plus_product(c0, e, e), _plus_product(c1, e, e1), _plus_product(c2, e, e2),
-        _plus_product(c3, e, e3), _plus_product(c4, e, e4), _plus_product(c5, e, e5),
-        season + e, e, e1, e2, e3, e4,
-    )  # fmt: skip
-
-
-@inline
-def _advance_five(
-    state: _State, x: np.ndarray, rows: _Five, j: int, level: float, slope: float, time: _Five
-) -> _State:
-    state = _advance(state, _plus_product(_at(x, rows[0], j) - level, -slope, time[0]))
-    state = _advance(state, _plus_product(_at(x, rows[1], j) - level, -slope, time[1]))
-    state = _advance(state, _plus_product(_at(x, rows[2], j) - level, -slope, time[2]))
-    state = _advance(state, _plus_product(_at(x, rows[3], j) - level, -slope, time[3]))
-    return _advance(state, _plus_product(_at(x, rows[4], j) - level, -slope, time[4]))
+# The rows that :func:`five_products` keeps for each vector of cells: the sums of products, that
+# over seasons, the counts of pairs, the season's sum and count, the length of the present run of
+# values, and the latest residuals.
+_BETWEEN, _PAIRS, _SEASON, _RUN, _PAST, KEPT_ROWS = 6, 7, 13, 15, 16, 21
 
 
 @kernel
-def complete_products(
-    x: np.ndarray, offset: Index, steps: Steps, level: Array, slope: Array, sums: Array
-) -> None:
-    """:func:`gappy_products` for five lags, bit for bit, where no value is missing."""
-    cells = min(len(slope), MOST_CELLS)
-    w = np.zeros(13 * _ROW)
-    for s in range(len(steps.closing)):
-        t, end = steps.edges[s], steps.edges[s + 1]
-        while t < end:
-            if not steps.follows[t]:
-                _clear(w[_HISTORY:], FAST_LAGS, cells)
-            m = level[steps.group[t]]
-            if _batch_fits(steps, t, end):
-                rows, more = _five(offset, t), _five(offset, t + 5)
-                times, later = _five(steps.time, t), _five(steps.time, t + 5)
-                for j in range(cells):
-                    state = _advance_five(_load(w, j), x, rows, j, m[j], slope[j], times)
-                    _store(w, j, _advance_five(state, x, more, j, m[j], slope[j], later))
-                t += _BATCH
-            else:
-                row, time = offset[t], steps.time[t]
-                for j in range(cells):
-                    e = _plus_product(_at(x, row, j) - m[j], -slope[j], time)
-                    _store(w, j, _advance(_load(w, j), e))
-                t += 1
-        n = end - steps.edges[s]
-        for j in range(cells):
-            w[j + _BETWEEN] += w[j + _SEASON] * w[j + _SEASON] / n
-            w[j + _SEASON] = 0.0
-        if steps.closing[s] == DISCARD:
-            _clear(w, FAST_LAGS + 2, cells)
-        elif steps.closing[s] == FLUSH:
-            for k in range(FAST_LAGS + 2):
-                _flush(w[k * _ROW :], sums[0, k], sums[1, k])
-
-
-@kernel
-def gappy_products(
+def five_products(
     x: np.ndarray,
     offset: Index,
     steps: Steps,
     level: Array,
     slope: Array,
     sums: Array,
-    pairs: NDArray[np.int32],
+    pairs: Array,
+    work: Array,
+) -> None:
+    """:func:`lagged_products` for five lags, which fit in the processor's registers.
+
+    ``work`` is zeros (vector of cells, ``KEPT_ROWS``, ``WIDTH``).
+    """
+    for s in range(len(steps.closing)):
+        end = steps.edges[s + 1]
+        for t in range(steps.edges[s], end, _BATCH):
+            now, ahead = _batch(offset, t, end)
+            for k in range(len(work)):
+                w, j = rows(work[k]), k * WIDTH
+                _advance(w, x, now, ahead, steps, t, level, slope, j)
+                if t + _BATCH >= end:
+                    _close_season(w, steps.closing[s], sums, j)
+    for k in range(len(work)):
+        w, j = rows(work[k]), k * WIDTH
+        _count_pairs(w, w[_RUN], 1.0)
+        for lag in range(FAST_LAGS + 1):
+            add_to(pairs, (lag, j), w[_PAIRS + lag])
+
+
+@inline
+def _advance(
+    w: Rows,
+    x: np.ndarray,
+    now: Index,
+    ahead: Index,
+    steps: Steps,
+    start: int,
+    level: Array,
+    slope: Array,
+    j: int,
+) -> None:
+    """Take a batch of the vector of cells from ``j`` on into its rows ``w``."""
+    c0, c1, c2, c3, c4, c5 = w[0], w[1], w[2], w[3], w[4], w[5]
+    e1, e2, e3, e4, e5 = w[_PAST], w[_PAST + 1], w[_PAST + 2], w[_PAST + 3], w[_PAST + 4]
+    season, n, run, fall, zero = w[_SEASON], w[_SEASON + 1], w[_RUN], 0 - load(slope, j), full(0)
+    for u in range(len(now)):
+        prefetch(x, ahead[u] + j)
+        value, t = load_some(x, now[u] + j, len(slope) - j), np.uint64(start + u)
+        valid = value == value
+        e = multiply_add(fall, full(steps.time[t]), value - load(level, (steps.group[t], j)))
+        e = where(valid, e, zero)
+        if not (steps.follows[t] and every(valid | (run < 1))):
+            kept = where(valid, full(1.0 * steps.follows[t]), zero)
+            _count_pairs(w, run * (1 - kept), 1.0)
+            e1, e2, e3, e4, e5 = kept * e1, kept * e2, kept * e3, kept * e4, kept * e5
+            run *= kept
+        c0, c1, c2 = multiply_add(e, e, c0), multiply_add(e, e1, c1), multiply_add(e, e2, c2)
+        c3, c4, c5 = multiply_add(e, e3, c3), multiply_add(e, e4, c4), multiply_add(e, e5, c5)
+        season, n, run = season + e, where(valid, n + 1, n), where(valid, run + 1, run)
+        e1, e2, e3, e4, e5 = e, e1, e2, e3, e4
+    w[0], w[1], w[2], w[3], w[4], w[5] = c0, c1, c2, c3, c4, c5
+    w[_PAST], w[_PAST + 1], w[_PAST + 2], w[_PAST + 3], w[_PAST + 4] = e1, e2, e3, e4, e5
+    w[_SEASON], w[_SEASON + 1], w[_RUN] = season, n, run
+
+
+@inline
+def _count_pairs(w: Rows, run: Lanes, times: float) -> None:
+    """Count the pairs at each lag in a ``run`` of so many values."""
+    for lag in range(FAST_LAGS + 1):
+        w[_PAIRS + lag] += where(run > lag, (run - lag) * times, full(0))
+
+
+@inline
+def _close_season(w: Rows, closing: int, sums: Array, j: int) -> None:
+    season, n = w[_SEASON], w[_SEASON + 1]
+    w[_BETWEEN] += where(n > 0, season * season / n, full(0))
+    w[_SEASON] = w[_SEASON + 1] = full(0)
+    if closing == DISCARD:
+        for k in range(_SEASON):
+            w[k] = full(0)
+        _count_pairs(w, w[_RUN], -1.0)  # They will be counted with the rest of their run.
+    elif closing == FLUSH:
+        for k in range(_PAIRS):
+            high, error = _two_sum(load(sums, (0, k, j)), w[k])
+            store(sums, (0, k, j), high)
+            add_to(sums, (1, k, j), error)
+            w[k] = full(0)
+
+
+@kernel
+def lagged_products(
+    x: np.ndarray,
+    offset: Index,
+    steps: Steps,
+    level: Array,
+    slope: Array,
+    sums: Array,
+    pairs: Array,
 ) -> None:
     """Add to the sums of lagged products of x - level - slope t, and to their counts.
 
@@ -365,7 +343,7 @@ def gappy_products(
             e, time, follows = past[t % lags], steps.time[t], steps.follows[t]
             for j in range(cells):
                 valid = row[j] == row[j]
-                residual = _plus_product(row[j] - m[j], -slope[j], time)
+                residual = row[j] - m[j] - slope[j] * time
                 e[j] = residual if valid else 0.0
                 run[j] = (run[j] * follows + 1) * valid
                 season[j] += e[j]
@@ -373,8 +351,8 @@ def gappy_products(
             for k in range(counted):
                 earlier, total, count = past[(t - k) % lags], partial[k], pairs[k]
                 for j in range(cells):
-                    other = earlier[j]
-                    total[j] = _plus_product(total[j], e[j], other if run[j] > k else 0.0)
+                    product = e[j] * earlier[j]
+                    total[j] += product if run[j] > k else 0.0
                     count[j] += run[j] > k
         for j in range(cells):
             if counted and n[j]:

@@ -21,14 +21,6 @@ class Block(NamedTuple):
     rows: Index
     steps: Steps
 
-    def pairs(self, lags: int) -> NDArray[np.int32]:
-        """How many pairs there are at lags 0 to ``lags``, if no value is missing."""
-        own = _reach(self.steps.follows)[self._halo() :]
-        return np.array([np.count_nonzero(own >= k) for k in range(lags + 1)], np.int32)
-
-    def _halo(self) -> int:
-        return int(self.steps.edges[1]) if self.steps.closing[0] == DISCARD else 0
-
 
 class SampleAxis(NamedTuple):
     """The time axis of one sample, which every member and cell shares."""
@@ -52,7 +44,9 @@ class SampleAxis(NamedTuple):
     def month_edges(self) -> Index:
         """The step at which each month starts, then the number of steps. A longer step is one."""
         steps = self.whole.steps
-        return np.union1d(steps.edges, np.flatnonzero(np.diff(steps.group)) + 1)
+        starts = np.diff(steps.group, prepend=-1, append=-1) != 0
+        starts[steps.edges] = True
+        return np.flatnonzero(starts)
 
     def of_months(self) -> SampleAxis:
         """The axis of this sample's monthly means. Steps of a month or more stay as they are."""

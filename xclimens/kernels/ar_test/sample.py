@@ -17,6 +17,7 @@ from xclimens.kernels.ar_test import passes
 from xclimens.kernels.ar_test.fit import ROUNDING, Array, Lagged, Removed, fit_calibrated, fit_katz
 from xclimens.kernels.ar_test.record import Block, SampleAxis
 from xclimens.kernels.ar_test.tiles import Tile
+from xclimens.kernels.lanes import WIDTH, aligned
 
 #: Years without a value count against a period's coverage at its ends, and elsewhere from this many
 #: in a row, or from a fifth of the period if that is less.
@@ -37,17 +38,21 @@ class FitOptions(NamedTuple):
     #: Whether the error of the noise's variance comes from how much it differs between seasons.
     by_season: bool = False
 
+    def check_range(self, low: Array, high: Array) -> None:
+        """Apply ``check`` to the cells that have a value."""
+        self.check(np.concatenate([low[low <= high], high[low <= high]]))
+
 
 class Sums(NamedTuple):
     """The first pass; see :func:`passes.group_sums` and :func:`passes.trend_sums`."""
 
     values: Array
     trend: Array
-    counts: NDArray[np.int32]
-    zeros: NDArray[np.int32]
-    seasons: NDArray[np.int32]
+    counts: Array
+    zeros: Array
+    seasons: Array
     #: The largest magnitude.
-    peak: np.ndarray
+    peak: Array
     #: A bit for each year with a value.
     seen: NDArray[np.uint8]
 
@@ -75,17 +80,15 @@ class Centre(NamedTuple):
     seasons: Array
     zero_share: Array
     peak: Array
-    #: Whether the cell has every value or none.
-    complete: NDArray[np.bool_]
-    #: Whether it has values, but too little of the period.
+    #: Whether the cell has values, but too little of the period.
     sparse: NDArray[np.bool_]
 
 
 class Products(NamedTuple):
-    """The second pass; see :func:`passes.gappy_products` or :func:`passes.season_moments`."""
+    """The second pass; see :func:`passes.lagged_products` or :func:`passes.season_moments`."""
 
     sums: Array
-    pairs: NDArray[np.int32]
+    pairs: Array
 
     def plus(self, other: Self) -> Products:
         return Products(_add(self.sums, other.sums), self.pairs + other.pairs)
@@ -134,26 +137,25 @@ def estimate(tile: Tile, record: SampleAxis, recipe: FitOptions) -> Estimate:
 def first_pass(tile: Tile, block: Block, record: SampleAxis, recipe: FitOptions) -> Sums:
     """Sum the values of a block."""
     cells, groups = tile.cells, record.groups
-    values = np.zeros((2, groups, cells))
+    values = aligned(2, groups, cells)
     trend = np.zeros((2, groups + 2 if recipe.detrend else 0, cells))
-    counts = np.zeros((groups, cells), np.int32)
-    zeros, seasons = np.zeros((2, cells), np.int32)
-    low, high = (np.full(cells, start, tile.values.dtype) for start in (np.inf, -np.inf))
-    seen = np.zeros((record.years, cells), bool)
+    counts, seasons, seen = aligned(groups, cells), np.zeros(cells), passes.nothing_seen(cells)
+    years, work = np.zeros((record.years, cells), bool), aligned(groups + 1, cells)
     for offset in tile.offset:
         data = tile.values, offset, block.steps
-        passes.group_sums(*data, values, counts, zeros, low, high, seasons, seen)
+        passes.group_sums(*data, values, counts, seen, seasons, years, work)
         if recipe.detrend:
             passes.trend_sums(*data, trend)
-    recipe.check(np.r_[low, high][np.tile(seasons > 0, 2)])
+    zeros, low, high = seen
+    recipe.check_range(low, high)
     peak = np.maximum(-low, high)
-    return Sums(values, trend, counts, zeros, seasons, peak, np.packbits(seen, axis=0))
+    return Sums(values, trend, counts, zeros, seasons, peak, np.packbits(years, axis=0))
 
 
 def find_centre(sums: Sums, record: SampleAxis, recipe: FitOptions) -> Centre:
     """Each month's mean over all years and members (3b), their common slope, and the mean."""
     steps = record.whole.steps
-    count = sums.counts.astype(np.float64)
+    count = sums.counts
     n, length = count.sum(axis=0), np.bincount(steps.group)[:, None]
     with np.errstate(all="ignore"):
         level = means = (sums.values[0] + sums.values[1]) / count
@@ -173,10 +175,8 @@ def find_centre(sums: Sums, record: SampleAxis, recipe: FitOptions) -> Centre:
         zero_share = sums.zeros / n
     covered = coverage(sums.seen, record) >= recipe.min_coverage
     sparse = (n > 0) & ~(covered & count.all(axis=0))
-    complete = (n == 0) | (n == len(steps.group) * record.members)
     mean = np.where(sparse, np.nan, mean)
-    seasons, peak = sums.seasons.astype(np.float64), sums.peak.astype(np.float64)
-    return Centre(level, slope, mean, n, effective, seasons, zero_share, peak, complete, sparse)
+    return Centre(level, slope, mean, n, effective, sums.seasons, zero_share, sums.peak, sparse)
 
 
 def second_pass(tile: Tile, block: Block, centre: Centre, recipe: FitOptions) -> Products:
@@ -184,17 +184,17 @@ def second_pass(tile: Tile, block: Block, centre: Centre, recipe: FitOptions) ->
     fitted = np.ascontiguousarray(centre.level), np.ascontiguousarray(centre.slope)
     by_season = recipe.method == "chervin_schneider"
     lags = max(recipe.lags, passes.FAST_LAGS)
-    sums = np.zeros((2, 2 if by_season else lags + 2, tile.cells))
-    pairs = np.zeros((0 if by_season else lags + 1, tile.cells), np.int32)
+    sums = aligned(2, 2 if by_season else lags + 2, tile.cells)
+    pairs = np.zeros((0 if by_season else lags + 1, tile.cells))
     for offset in tile.offset:
         data = tile.values, offset, block.steps, *fitted
         if by_season:
             passes.season_moments(*data, sums)
-        elif lags == passes.FAST_LAGS and centre.complete.all():
-            passes.complete_products(*data, sums)
-            pairs += block.pairs(lags)[:, None]
+        elif lags == passes.FAST_LAGS:
+            work = aligned(-(-tile.cells // WIDTH), passes.KEPT_ROWS, WIDTH)
+            passes.five_products(*data, sums, pairs, work)
         else:
-            passes.gappy_products(*data, sums, pairs)
+            passes.lagged_products(*data, sums, pairs)
     return Products(sums, pairs)
 
 
@@ -213,9 +213,9 @@ def finish(centre: Centre, products: Products, record: SampleAxis, recipe: FitOp
 
 
 def _from_lags(
-    centre: Centre, sums: Array, pairs: NDArray[np.int32], record: SampleAxis, recipe: FitOptions
+    centre: Centre, sums: Array, pairs: Array, record: SampleAxis, recipe: FitOptions
 ) -> Estimate:
-    lagged = Lagged(sums[: recipe.lags + 1], pairs[: recipe.lags + 1].astype(np.float64))
+    lagged = Lagged(sums[: recipe.lags + 1], pairs[: recipe.lags + 1])
     if recipe.method == "katz":
         fit = fit_katz(lagged, recipe.order)
     else:
@@ -293,7 +293,8 @@ def coverage(seen: NDArray[np.uint8], record: SampleAxis) -> Array:
     years, (first, last) = record.years, record.whole.steps.year[[0, -1]]
     # A season that an end of the record cuts, such as its first winter, is not held against it.
     counted = slice(min(first, 1), max(last + 1, years - 1))
-    absent = np.unpackbits(~seen, axis=0, count=years)[counted].astype(bool)
+    bit = np.arange(years)[counted]
+    absent = (seen[bit // 8] & (128 >> bit % 8).astype(np.uint8)[:, None]) == 0
     long = min(LONG_GAP, -(-years // 5))
     gap, lost = np.zeros((2, seen.shape[1]), np.int32)
     for k, year in enumerate(absent if absent.any() else ()):

@@ -15,6 +15,7 @@ from xclimens.kernels.ar_test.record import SampleAxis
 from xclimens.kernels.ar_test.sample import FitOptions, coverage
 from xclimens.kernels.ar_test.tiles import Source, Tile
 from xclimens.kernels.jit import kernel
+from xclimens.kernels.lanes import WIDTH, add_to, aligned, full, load, store, where
 
 #: The fewest seasons from whose spread an error is taken. Fewer would leave it no finite variance.
 FEWEST_SEASONS = 4
@@ -65,16 +66,16 @@ FIELDS = len(Seasons._fields) - 1
 
 def sum_months(tile: Tile, edges: Index, recipe: FitOptions) -> Iterator[Months]:
     """Read a tile, whose months start at the steps ``edges``."""
-    low, high = (np.full(tile.cells, start, tile.values.dtype) for start in (np.inf, -np.inf))
+    seen, work = passes.nothing_seen(tile.cells), aligned(tile.cells)
     count, batch = len(edges) - 1, max(_BATCH_VALUES // tile.cells, 1)
     for member, offset in enumerate(tile.offset):
         for first in range(0, count, batch):
             last = min(first + batch, count)
-            sums = np.empty((last - first, tile.cells))
+            sums = aligned(last - first, tile.cells, fill=None)
             found = sums, np.empty(sums.shape, np.uint8), np.empty(sums.shape, np.uint8)
-            passes.month_sums(tile.values, offset, edges[first : last + 1], *found, low, high)
+            passes.month_sums(tile.values, offset, edges[first : last + 1], *found, seen, work)
             yield Months(member, slice(first, last), *found)
-    recipe.check(np.r_[low, high][np.tile(low <= high, 2)])
+    recipe.check_range(*seen[1:])
 
 
 def from_months(
@@ -84,15 +85,16 @@ def from_months(
     steps, starts = record.whole.steps, record.month_edges()[:-1]
     group, weight = steps.group[starts], steps.weight[starts]
     year = np.repeat(steps.year - steps.year[0], np.diff(steps.edges))[starts]
-    level, count = np.zeros((2, record.groups, cells))
-    anomaly, days = np.zeros((2, record.members, record.span, cells))
+    level, count = aligned(2, record.groups, cells)
+    anomaly, days = aligned(2, record.members, record.span, cells)
     held = np.empty((record.members, len(starts), cells), np.uint8)
-    means, zero_count = np.empty(held.shape), np.zeros(cells, np.int32)
+    means, zero_count = aligned(*held.shape, fill=None), aligned(cells)
     fewest = _FULL_ENOUGH * np.diff(record.month_edges())
     for member, at, sums, counts, zeros in months:
         held[member, at] = counts
-        _month_means(sums, counts, zeros, fewest[at], means[member, at], zero_count)
-        _add_months(sums, counts, group[at], year[at], weight[at], level, count, anomaly[member])
+        about = group[at], year[at], weight[at], fewest[at]
+        totals = level, count, anomaly[member], zero_count
+        _add_months(sums, counts, zeros, *about, means[member, at], *totals)
     with np.errstate(invalid="ignore"):
         level /= count
         for own in zip(held, anomaly, days, strict=True):
@@ -141,42 +143,33 @@ def _monthly_fit(means: Array, record: SampleAxis, recipe: FitOptions) -> tuple[
 
 
 @kernel
-def _month_means(
-    sums: Array,
-    counts: NDArray[np.uint8],
-    zeros: NDArray[np.uint8],
-    fewest: Array,
-    means: Array,
-    zero_count: NDArray[np.int32],
-) -> None:
-    """Average the months that have their ``fewest`` values, and add up the zeros."""
-    for m in range(len(sums)):
-        own, held, naught, mean, least = sums[m], counts[m], zeros[m], means[m], fewest[m]
-        for j in range(len(own)):
-            n = np.float64(np.int32(held[j]))
-            mean[j] = own[j] / n if n >= least else np.nan
-            zero_count[j] += naught[j]
-
-
-@kernel
 def _add_months(
     sums: Array,
     counts: NDArray[np.uint8],
+    zeros: NDArray[np.uint8],
     group: Index,
     year: Index,
     weight: Array,
+    fewest: Array,
+    means: Array,
     by_month: Array,
     count: Array,
     by_year: Array,
+    zero_count: Array,
 ) -> None:
-    """Add to each calendar month's sum and count, and to each year's weighted sum."""
+    """Average the months that have their ``fewest`` values.
+
+    Add to each calendar month's sum and count, to each year's weighted sum, and to the zeros.
+    """
     for m in range(len(sums)):
-        own, held, w = sums[m], counts[m], weight[m]
-        total, n, season = by_month[group[m]], count[group[m]], by_year[year[m]]
-        for j in range(len(own)):
-            total[j] += own[j]
-            n[j] += np.int32(held[j])
-            season[j] += w * own[j]
+        g, y, w, least = group[m], year[m], weight[m], fewest[m]
+        for j in range(0, len(zero_count), WIDTH):
+            own, n = load(sums, (m, j)), load(counts, (m, j))
+            store(means, (m, j), where(n < least, full(np.nan), own / n))
+            add_to(by_month, (g, j), own)
+            add_to(count, (g, j), n)
+            add_to(by_year, (y, j), w * own)
+            add_to(zero_count, j, load(zeros, (m, j)))
 
 
 @kernel
@@ -191,9 +184,8 @@ def _take_out_cycle(
 ) -> None:
     """Take each value's usual ``level`` from its year's sum, and add up that year's weights."""
     for m in range(len(counts)):
-        held, usual, w = counts[m], level[group[m]], weight[m]
-        total, n = by_year[year[m]], days[year[m]]
-        for j in range(len(held)):
-            share = w * np.int32(held[j])
-            total[j] -= share * usual[j]
-            n[j] += share
+        g, y, w = group[m], year[m], weight[m]
+        for j in range(0, level.shape[1], WIDTH):
+            share = w * load(counts, (m, j))
+            add_to(by_year, (y, j), 0 - share * load(level, (g, j)))
+            add_to(days, (y, j), share)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from xclimens.kernels.jit import kernel
+from xclimens.kernels.lanes import WIDTH, Lanes, every, full, lane, log, rows, where
 
 _SMALLEST_GROUP = 16  # Below this, a pattern's own Gram matrix costs more than it saves.
 
@@ -124,74 +125,105 @@ def no_delta(products: np.ndarray, points: int) -> Reduced:
     return Reduced(np.zeros(1), np.zeros(0), np.zeros((1, len(products))), products, points)
 
 
-@kernel
 def whiten(reduced: Reduced, rho: float, out: np.ndarray) -> float:
     """Write X'(I + rho K K')^-1 X to ``out`` and return log |I + rho K K'|."""
-    knots, fields = reduced.projections.shape
-    solved = np.zeros(fields)
-    for i in range(fields):
-        for j in range(fields):
-            out[i, j] = reduced.products[i, j]
-    log_det, product, pivot = 0.0, 1.0, 1.0
-    for knot in range(knots):  # The L D L' recurrence of a tridiagonal matrix.
-        coupling = rho * reduced.subdiagonal[knot - 1] if knot else 0.0
-        multiplier = coupling / pivot
-        pivot = 1 + rho * reduced.diagonal[knot] - multiplier * coupling
-        product *= pivot
-        if not 1e-100 < product < 1e100:  # One logarithm serves many pivots.
-            log_det, product = log_det + math.log(product), 1.0
-        share = rho / pivot
-        for i in range(fields):
-            solved[i] = reduced.projections[knot, i] - multiplier * solved[i]
-        for i in range(fields):
-            for j in range(fields):
-                out[i, j] -= share * solved[i] * solved[j]
-    return log_det + math.log(product)
+    work = _room(reduced)
+    log_det = _whiten_one(reduced, rho, work)
+    out[...] = work[:-1, :, 0]
+    return log_det
 
 
-@kernel
 def profile(reduced: Reduced, rho: float) -> float:
     """The log-likelihood of the last field, maximised over psi and the others' coefficients."""
-    fields = len(reduced.products)
-    form = np.empty((fields, fields))
-    log_det = whiten(reduced, rho, form)
-    for p in range(fields - 1):  # Elimination leaves the residual sum of squares in the corner.
-        for i in range(p + 1, fields):
-            for j in range(p + 1, fields):
-                form[i, j] -= form[i, p] * form[p, j] / form[p, p]
-    psi = form[-1, -1] / reduced.points
-    if not psi > 0:
-        return -math.inf
-    return -0.5 * (reduced.points * (math.log(2 * math.pi * psi) + 1) + log_det)
+    values = np.full(WIDTH, float(rho))
+    _profiles(reduced, values, _room(reduced))
+    return float(values[0])
 
 
-@kernel
 def best_rho(reduced: Reduced) -> tuple[float, float]:
     """The rho that maximises :func:`profile`, and that maximum.
 
     delta's mean variance is sought between 1e-8 and 1e4 times the noise's.
     """
+    return _best_rho(reduced, np.empty(2 * WIDTH), _room(reduced))
+
+
+def _room(reduced: Reduced) -> np.ndarray:
+    """For each lane, a matrix over the fields and one more row."""
+    fields = len(reduced.products)
+    return np.empty((fields + 1, fields, WIDTH))
+
+
+@kernel
+def _whiten(reduced: Reduced, rho: Lanes, work: np.ndarray) -> Lanes:
+    """:func:`whiten` for a rho in each lane. Each step waits for the last, so these are free."""
+    knots, fields = reduced.projections.shape
+    form, solved = rows(work), rows(work[fields])
+    for i in range(fields):
+        solved[i] = full(0)
+        for j in range(fields):
+            form[i * fields + j] = full(reduced.products[i, j])
+    log_det, product, inverse = full(0), full(1), full(1)
+    for knot in range(knots):  # The L D L' recurrence of a tridiagonal matrix.
+        coupling = rho * (reduced.subdiagonal[knot - 1] if knot else 0.0)
+        multiplier = coupling * inverse
+        pivot = 1 + rho * reduced.diagonal[knot] - multiplier * coupling
+        product, inverse = product * pivot, 1 / pivot
+        if not every(product < 1e100):  # One logarithm serves many pivots, which are at least 1.
+            log_det, product = log_det + log(product), full(1)
+        for i in range(fields):
+            solved[i] = reduced.projections[knot, i] - multiplier * solved[i]
+        for i in range(fields):
+            share = rho * inverse * solved[i]
+            for j in range(fields):
+                form[i * fields + j] -= share * solved[j]
+    return log_det + log(product)
+
+
+@kernel
+def _whiten_one(reduced: Reduced, rho: float, work: np.ndarray) -> float:
+    return lane(_whiten(reduced, full(rho), work), 0)
+
+
+@kernel
+def _profiles(reduced: Reduced, values: np.ndarray, work: np.ndarray) -> None:
+    """Replace ``WIDTH`` values of rho with their :func:`profile`."""
+    n, form = len(reduced.products), rows(work)
+    log_det = _whiten(reduced, rows(values)[0], work)
+    for p in range(n - 1):  # Elimination leaves the residual sum of squares in the corner.
+        for i in range(p + 1, n):
+            for j in range(p + 1, n):
+                form[i * n + j] -= form[i * n + p] * form[p * n + j] / form[p * n + p]
+    psi = form[n * n - 1] / reduced.points
+    height = -0.5 * (reduced.points * (log(2 * math.pi * psi) + 1) + log_det)
+    rows(values)[0] = where(psi > 0, height, full(-math.inf))
+
+
+@kernel
+def _best_rho(reduced: Reduced, values: np.ndarray, work: np.ndarray) -> tuple[float, float]:
     trace = 0.0
     for value in reduced.diagonal:
         trace += value
-    unit = reduced.points / trace
-    step = math.log(10.0)
-    centre, top = 0.0, -math.inf
-    for power in range(-8, 5):
-        value = profile(reduced, unit * math.exp(power * step))
-        if value > top:
-            centre, top = power * step, value
-    for _ in range(7):  # Halving brackets the maximum, and a parabola then finds it.
-        step /= 2
-        below = profile(reduced, unit * math.exp(centre - step))
-        above = profile(reduced, unit * math.exp(centre + step))
-        if below > top and below >= above:
-            centre, top = centre - step, below
-        elif above > top:
-            centre, top = centre + step, above
-    below = profile(reduced, unit * math.exp(centre - step))
-    above = profile(reduced, unit * math.exp(centre + step))
-    if top > below and top > above:
+    unit, step = reduced.points / trace, math.log(10.0)
+    first, count, best = -8 * step, 13, 0
+    # Each grid spans the neighbours of the last one's best, and a parabola ends the search.
+    for finer in (4, 4, 4, 2, 0):
+        for k in range(len(values)):
+            values[k] = unit * math.exp(first + k * step)
+        for k in range(0, count, WIDTH):
+            _profiles(reduced, values[k:], work)
+        best = 0
+        for k in range(count):
+            best = k if values[k] > values[best] else best
+        centre = first + best * step
+        if finer:
+            step, count = step / finer, 7
+            first = centre - 3 * step
+    if 0 < best < count - 1 and values[best] > max(values[best - 1], values[best + 1]):
+        below, top, above = values[best - 1], values[best], values[best + 1]
         centre += 0.5 * step * (above - below) / (2 * top - above - below)
     rho = unit * math.exp(centre)
-    return rho, profile(reduced, rho)
+    for k in range(WIDTH):
+        values[k] = rho
+    _profiles(reduced, values, work)
+    return rho, values[0]

@@ -13,6 +13,7 @@ import numpy as np
 from xclimens.kernels.gibbs.model import Normal
 from xclimens.kernels.gibbs.pooled import Data, State
 from xclimens.kernels.jit import kernel
+from xclimens.kernels.lanes import WIDTH, across, add_to, full, load, rows, store
 from xclimens.kernels.random import Stream, normal
 
 _REGIONS_AT_ONCE = 64  # Their rows stay in the cache between being written and multiplied.
@@ -36,49 +37,49 @@ def bias_posterior(data: Data, intercept: Normal, state: State) -> tuple[np.ndar
     those of the mus, and the rows of ``v`` those of the intercepts.
     """
     regions, m = data.x.shape
-    precision, moment = np.zeros((2 * m, 2 * m)), np.zeros(2 * m)
+    precision, moment = np.zeros((2 * m, 2 * m)), np.zeros((2, m))
     diagonals = np.zeros((3, m))  # Of the blocks (alpha, alpha), (alpha', alpha), (alpha', alpha').
     for first in range(0, regions, _REGIONS_AT_ONCE):
         count = min(_REGIONS_AT_ONCE, regions - first)
-        u, v = np.empty((count, m)), np.empty((count, 2 * m))
+        u, v = np.empty((count, m)), np.empty((count, 2, m))
         for row in range(count):
             i = first + row
             beta, phi, theta = state.beta[i], state.phi[i], state.theta[i]
-            total = x_sum = r_sum = 0.0
-            for j in range(m):
-                w = state.eta[i, j] * state.lam[j]
-                total += w
-                x_sum += w * data.x[i, j]
-                r_sum += w * (data.y[i, j] - beta * data.x[i, j])
+            ws = xs = rs = full(0)
+            for j in range(0, m, WIDTH):
+                w, x = load(state.eta, (i, j)) * load(state.lam, j), load(data.x, (i, j))
+                ws, xs, rs = ws + w, xs + w * x, rs + w * (load(data.y, (i, j)) - beta * x)
+            total, x_sum, r_sum = across(ws), across(xs), across(rs)
             x_variance = 1 / (phi * total + data.mu_precision[i])
             r_variance = 1 / (theta * total + intercept.precision)
             x_mean = (phi * x_sum + data.mu_precision[i] * data.mu_mean[i]) * x_variance
             r_mean = (theta * r_sum + intercept.precision * intercept.mean) * r_variance
             x_factor, r_factor = phi * math.sqrt(x_variance), theta * math.sqrt(r_variance)
-            for j in range(m):
-                w = state.eta[i, j] * state.lam[j]
-                pull = theta * w * (data.y[i, j] - beta * data.x[i, j] - r_mean)
-                moment[j] += phi * w * (data.x[i, j] - x_mean) - beta * pull
-                moment[m + j] += pull
-                diagonals[0, j] += (phi + beta * beta * theta) * w
-                diagonals[1, j] -= beta * theta * w
-                diagonals[2, j] += theta * w
-                u[row, j] = x_factor * w
-                v[row, j], v[row, m + j] = -beta * r_factor * w, r_factor * w
+            for j in range(0, m, WIDTH):
+                w, x = load(state.eta, (i, j)) * load(state.lam, j), load(data.x, (i, j))
+                pull = theta * w * (load(data.y, (i, j)) - beta * x - r_mean)
+                add_to(moment, (0, j), phi * w * (x - x_mean) - beta * pull)
+                add_to(moment, (1, j), pull)
+                add_to(diagonals, (0, j), (phi + beta * beta * theta) * w)
+                add_to(diagonals, (1, j), -beta * theta * w)
+                add_to(diagonals, (2, j), theta * w)
+                store(u, (row, j), x_factor * w)
+                store(v, (row, 0, j), -beta * r_factor * w)
+                store(v, (row, 1, j), r_factor * w)
         _subtract_gram(u, precision)
-        _subtract_gram(v, precision)
+        _subtract_gram(v.reshape((count, 2 * m)), precision)
     shared = state.shared[0]
     future = shared.psi_0 * shared.theta_0
     for j in range(m):
         precision[j, j] += diagonals[0, j] + shared.psi_0 + future * shared.beta_0**2
         precision[m + j, j] += diagonals[1, j] - future * shared.beta_0
         precision[m + j, m + j] += diagonals[2, j] + future
-    return precision, moment
+    return precision, moment.reshape(-1)
 
 
 @kernel
-def _subtract_gram(rows: np.ndarray, matrix: np.ndarray) -> None:
-    gram = np.dot(rows.T, rows)
+def _subtract_gram(terms: np.ndarray, matrix: np.ndarray) -> None:
+    gram = np.dot(terms.T, terms)
     for j in range(gram.shape[0]):
         for k in range(j + 1):
             matrix[j, k] -= gram[j, k]
@@ -86,24 +87,31 @@ def _subtract_gram(rows: np.ndarray, matrix: np.ndarray) -> None:
 
 @kernel
 def _draw_gaussian(stream: Stream, precision: np.ndarray, moment: np.ndarray) -> None:
-    """Overwrite ``precision`` with its Cholesky factor, and ``moment`` with a draw.
+    """Overwrite ``moment`` with a draw, through the upper Cholesky factor of ``precision``.
 
     A precision that rounding has made indefinite gives NaN, which the diagnostics report.
     """
     size = moment.size
+    vectors = (size + WIDTH - 1) // WIDTH
+    factor = np.zeros((size, vectors * WIDTH))
+    row = rows(factor)
     for j in range(size):
         for i in range(j, size):
-            total = precision[i, j]
+            factor[j, i] = precision[i, j]
+        for v in range(j // WIDTH, vectors):
+            rest = row[j * vectors + v]
             for k in range(j):
-                total -= precision[i, k] * precision[j, k]
-            precision[i, j] = math.sqrt(total) if i == j else total / precision[j, j]
-        total = moment[j]
-        for k in range(j):
-            total -= precision[j, k] * moment[k]
-        moment[j] = total / precision[j, j]
+                rest -= factor[k, j] * row[k * vectors + v]
+            row[j * vectors + v] = rest
+        inverse = 1 / math.sqrt(factor[j, j])
+        moment[j] = value = moment[j] * inverse
+        for v in range(j // WIDTH, vectors):
+            row[j * vectors + v] *= inverse
+        for i in range(j + 1, size):
+            moment[i] -= factor[j, i] * value
     for j in range(size):
         moment[j] += normal(stream)
     for j in range(size - 1, -1, -1):
-        moment[j] = value = moment[j] / precision[j, j]
+        moment[j] = value = moment[j] / factor[j, j]
         for k in range(j):
-            moment[k] -= precision[j, k] * value
+            moment[k] -= factor[k, j] * value

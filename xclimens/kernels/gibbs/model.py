@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xclimens.kernels.jit import kernel
+from xclimens.kernels.lanes import WIDTH, across, every, full, load, log
 from xclimens.kernels.random import Stream, normal
 
 FEWEST_MODELS = 3
@@ -58,12 +59,8 @@ class ChainLength(NamedTuple):
 
 
 @kernel
-def draw_mean(stream: Stream, x: np.ndarray, w: np.ndarray, factor: float, prior: Normal) -> float:
-    """Draw the mean of ``x``, whose precisions are ``factor * w``."""
-    total = moment = 0.0
-    for j in range(x.size):
-        total += w[j]
-        moment += w[j] * x[j]
+def draw_mean(stream: Stream, total: float, moment: float, factor: float, prior: Normal) -> float:
+    """Draw the mean of values x with precisions ``factor * w``, from the sums of w and of w x."""
     variance = 1 / (factor * total + prior.precision)
     mean = (factor * moment + prior.precision * prior.mean) * variance
     return mean + normal(stream) * math.sqrt(variance)
@@ -75,6 +72,7 @@ def draw_line(
     x: np.ndarray,
     y: np.ndarray,
     w: np.ndarray,
+    sums: tuple[float, float, float],
     factor: float,
     intercept: Normal,
     slope: Normal,
@@ -82,22 +80,19 @@ def draw_line(
 ) -> tuple[float, float]:
     """Draw the intercept and slope of ``y`` on ``x`` jointly, for precisions ``factor * w``.
 
-    The slope is ``fixed_slope`` unless that is NaN.
+    ``sums`` are those of w, w x and w y. The slope is ``fixed_slope`` unless that is NaN.
     """
-    total = x_mean = y_mean = 0.0
-    for j in range(x.size):
-        total += w[j]
-        x_mean += w[j] * x[j]
-        y_mean += w[j] * y[j]
-    x_mean, y_mean, total = x_mean / total, y_mean / total, factor * total
+    x_mean, y_mean, total = sums[1] / sums[0], sums[2] / sums[0], factor * sums[0]
     variance = 1 / (total + intercept.precision)
     beta = fixed_slope
     if math.isnan(beta):
         # A second pass: one model can hold nearly all the weight, and raw moments then cancel.
-        xx = xy = 0.0
-        for j in range(x.size):
-            xx += w[j] * (x[j] - x_mean) * (x[j] - x_mean)
-            xy += w[j] * (x[j] - x_mean) * (y[j] - y_mean)
+        squares = products = full(0)
+        for j in range(0, x.size, WIDTH):
+            lever = load(w, j) * (load(x, j) - x_mean)
+            squares += lever * (load(x, j) - x_mean)
+            products += lever * (load(y, j) - y_mean)
+        xx, xy = across(squares), across(products)
         # With the intercept integrated out, its prior is one more point, at x = 0.
         anchor = total * intercept.precision * variance * x_mean
         precision = factor * xx + anchor * x_mean + slope.precision
@@ -109,29 +104,18 @@ def draw_line(
 
 @kernel
 def sum_log1p(q: np.ndarray, factor: float) -> float:
-    """The sum of log(1 + factor q), with one logarithm for each 128 terms."""
-    total = 0.0
-    for start in range(0, q.size, 128):
-        first, last = np.uint64(start), np.uint64(min(start + 128, q.size))  # No wrap-around test.
-        product = 1.0
-        for j in range(first, last):
-            product *= 1 + factor * q[j]
-        if product < math.inf:
-            total += math.log(product)
+    """The sum of log(1 + factor q), with one logarithm in each lane for 32 terms."""
+    total = full(0)
+    for start in range(0, q.size, 32 * WIDTH):
+        product, block = full(1), range(start, min(start + 32 * WIDTH, q.size), WIDTH)
+        for j in block:
+            product *= 1 + factor * load(q, j)
+        if every(product < math.inf):
+            total += log(product)
         else:
-            for j in range(first, last):
-                total += math.log1p(factor * q[j])
-    return total
-
-
-@kernel
-def add_shares(precision: np.ndarray, shares: np.ndarray) -> None:
-    """Add each model's share of ``precision`` to ``shares``."""
-    total = 0.0
-    for j in range(precision.size):
-        total += precision[j]
-    for j in range(precision.size):
-        shares[j] += precision[j] / total
+            for j in block:
+                total += log(1 + factor * load(q, j))
+    return across(total)
 
 
 def widest_spread(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -20,14 +20,15 @@ from xclimens.kernels.gibbs.model import (
     ChainLength,
     Gamma,
     Normal,
-    add_shares,
     draw_line,
     draw_mean,
     sum_log1p,
 )
 from xclimens.kernels.gibbs.pooled import SHARED, Data, Model, State, start
 from xclimens.kernels.jit import kernel
-from xclimens.kernels.random import Stream, fill_gamma, gamma, normal, open_slice, shrink_slice
+from xclimens.kernels.lanes import WIDTH, across, add_to, aligned, full, load, rows, store
+from xclimens.kernels.random import Stream, gamma, normal, open_slice, shrink_slice, streams
+from xclimens.kernels.random_lanes import fill_gamma, in_lanes
 from xclimens.scheduler import checkpoint
 
 # Given its own parameters, a new model's change is normal with mean `centre` and sd `spread`.
@@ -59,6 +60,9 @@ def sample(
     """Run one chain on an array of one ``stream``, yielding its draws a segment at a time."""
     regions, models = data.x.shape
     state = start(data, model, stream)
+    # The etas are most of the draws, so they come from further streams, in lanes.
+    more = aligned(4, WIDTH, fill=in_lanes(streams(int(stream["a"][0]), range(WIDTH))))
+    work = aligned(4, -(-models // (2 * WIDTH)) * 2 * WIDTH)
     for first, last in run.segments(data.x.size + models**3 // 100):
         checkpoint((first + run.warmup) / (run.warmup + run.draws))
         count = last - first
@@ -69,25 +73,32 @@ def sample(
             np.empty((count if keep_eta else 0, regions, models)),
             np.zeros((regions, models)),
         )
-        _advance(stream, data, model, state, run.thin, segment)
+        _advance(stream, more, data, model, state, run.thin, segment, work)
         if first >= 0:
             yield slice(first, last), segment
 
 
 @kernel
 def _advance(
-    streams: np.ndarray, data: Data, model: Model, state: State, thin: int, out: Segment
+    own: np.ndarray,
+    more: np.ndarray,
+    data: Data,
+    model: Model,
+    state: State,
+    thin: int,
+    out: Segment,
+    work: np.ndarray,
 ) -> None:
-    stream, shared = streams[0], state.shared[0]
+    stream, shared = own[0], state.shared[0]
     for draw in range(out.shared.shape[0]):
         for _ in range(thin):
             draw_biases(stream, data, model.intercept, state)
             _draw_bias_population(stream, state.alpha, state.alpha_future, shared, model)
-            _draw_regions(stream, data, model, state)
+            _draw_regions(stream, data, model, state, work)
             _draw_lambdas(stream, data.regions_of_model, state.eta, state.q, shared, state.lam)
             if math.isnan(model.fixed_c):
                 shared.c = _draw_c(stream, state.q.reshape(-1), shared.c, model.c)
-            _draw_etas(stream, data.present, state.q, shared.c, state.eta)
+            _draw_etas(more, data.present, state.q, shared.c, state.eta, work[0])
             _rescale(stream, state.lam, state.phi, state.theta, shared, model)
             _draw_lambda_population(stream, state.lam, shared, model)
         _record(stream, state, data.widest_spread, out, draw)
@@ -115,30 +126,38 @@ def _draw_bias_population(
 
 
 @kernel
-def _draw_regions(stream: Stream, data: Data, model: Model, state: State) -> None:
+def _draw_regions(stream: Stream, data: Data, model: Model, state: State, work: np.ndarray) -> None:
     """Each region's mu, line, phi and theta, given the biases; then its misfits q."""
     regions, models = data.x.shape
-    x, y, w = np.empty(models), np.empty(models), np.empty(models)
+    x, y, w = work[1], work[2], work[3]
     for i in range(regions):
-        for j in range(models):
-            x[j] = data.x[i, j] - state.alpha[j]
-            y[j] = data.y[i, j] - state.alpha_future[j]
-            w[j] = state.eta[i, j] * state.lam[j]
-        phi, theta = state.phi[i], state.theta[i]
-        mu = draw_mean(stream, x, w, phi, Normal(data.mu_mean[i], data.mu_precision[i]))
+        total = x_sum = y_sum = x_squares = y_squares = full(0)
+        for j in range(0, len(w), WIDTH):
+            xs = load(data.x, (i, j)) - load(state.alpha, j)
+            ys = load(data.y, (i, j)) - load(state.alpha_future, j)
+            ws = load(state.eta, (i, j)) * load(state.lam, j)
+            total, x_sum, y_sum = total + ws, x_sum + ws * xs, y_sum + ws * ys
+            store(x, j, xs)
+            store(y, j, ys)
+            store(w, j, ws)
+        sums = across(total), across(x_sum), across(y_sum)
+        prior = Normal(data.mu_mean[i], data.mu_precision[i])
+        mu = draw_mean(stream, sums[0], sums[1], state.phi[i], prior)
         intercept, beta = draw_line(
-            stream, x, y, w, theta, model.intercept, model.beta, model.fixed_beta
+            stream, x, y, w, sums, state.theta[i], model.intercept, model.beta, model.fixed_beta
         )
-        x_squares = y_squares = 0.0
-        for j in range(models):
-            x[j], y[j] = (x[j] - mu) ** 2 / 2, (y[j] - intercept - beta * x[j]) ** 2 / 2
-            x_squares += w[j] * x[j]
-            y_squares += w[j] * y[j]
+        for j in range(0, models, WIDTH):
+            xs, ys = load(x, j) - mu, load(y, j) - intercept - beta * load(x, j)
+            x_squares += load(w, j) * (xs * xs)
+            y_squares += load(w, j) * (ys * ys)
+            store(x, j, xs * xs)
+            store(y, j, ys * ys)
         half = data.models_of_region[i] / 2
-        phi = gamma(stream, model.phi.shape + half) / (model.phi.rate + x_squares)
-        theta = gamma(stream, model.theta.shape + half) / (model.theta.rate + y_squares)
-        for j in range(models):
-            state.q[i, j] = data.present[i, j] * (phi * x[j] + theta * y[j])
+        phi = gamma(stream, model.phi.shape + half) / (model.phi.rate + across(x_squares) / 2)
+        theta = gamma(stream, model.theta.shape + half) / (model.theta.rate + across(y_squares) / 2)
+        for j in range(0, models, WIDTH):
+            misfit = phi / 2 * load(x, j) + theta / 2 * load(y, j)
+            store(state.q, (i, j), load(data.present, (i, j)) * misfit)
         state.mu[i], state.nu[i], state.beta[i] = mu, intercept + beta * mu, beta
         state.phi[i], state.theta[i] = phi, theta
 
@@ -178,12 +197,13 @@ def _draw_c(stream: Stream, q: np.ndarray, c: float, prior: Gamma) -> float:
 
 @kernel
 def _draw_etas(
-    stream: Stream, present: np.ndarray, q: np.ndarray, c: float, eta: np.ndarray
+    more: np.ndarray, present: np.ndarray, q: np.ndarray, c: float, eta: np.ndarray, row: np.ndarray
 ) -> None:
-    for i in range(q.shape[0]):
-        fill_gamma(stream, c + 1, eta[i])
-        for j in range(q.shape[1]):
-            eta[i, j] *= present[i, j] / (c + q[i, j])
+    regions, models = q.shape
+    for i in range(regions):
+        fill_gamma(rows(more), full(c + 1), rows(row), (models + WIDTH - 1) // WIDTH)
+        for j in range(0, models, WIDTH):
+            store(eta, (i, j), load(row, j) * load(present, (i, j)) / (c + load(q, (i, j))))
 
 
 @kernel
@@ -250,7 +270,6 @@ def _record(stream: Stream, state: State, widest: np.ndarray, out: Segment, draw
     lam = gamma(stream, s.a_lambda) / s.b_lambda
     alpha = normal(stream) / math.sqrt(s.psi_0)
     offset = (s.beta_0 - 1) * alpha + normal(stream) / math.sqrt(s.psi_0 * s.theta_0)
-    precision = np.empty(models)
     for i in range(regions):
         mu, nu, beta = state.mu[i], state.nu[i], state.beta[i]
         phi, theta = state.phi[i], state.theta[i]
@@ -261,9 +280,13 @@ def _record(stream: Stream, state: State, widest: np.ndarray, out: Segment, draw
         by_region = (nu - mu, predictive, centre, spread, mu, nu, beta, phi, theta)
         for row in range(len(by_region)):
             out.by_region[draw, row, i] = by_region[row]
-        for j in range(models):
-            precision[j] = state.eta[i, j] * state.lam[j]
-        add_shares(precision, out.shares[i])
+        total = full(0)
+        for j in range(0, models, WIDTH):
+            total += load(state.eta, (i, j)) * load(state.lam, j)
+        inverse = 1 / across(total)
+        for j in range(0, models, WIDTH):
+            share = load(state.eta, (i, j)) * load(state.lam, j) * inverse
+            add_to(out.shares, (i, j), share)
         if out.eta.size:
             for j in range(models):
                 out.eta[draw, i, j] = state.eta[i, j] if state.eta[i, j] else math.nan

@@ -17,7 +17,19 @@ import numpy as np
 
 from xclimens.kernels.gibbs.model import ChainLength, Gamma, Normal, widest_spread
 from xclimens.kernels.jit import inline, kernel
-from xclimens.kernels.lanes import WIDTH, Lanes, Rows, every, exp, full, log, rows, sqrt, where
+from xclimens.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    Rows,
+    aligned,
+    every,
+    exp,
+    full,
+    log,
+    rows,
+    sqrt,
+    where,
+)
 from xclimens.kernels.random_lanes import (
     fill_gamma,
     fill_normal,
@@ -130,7 +142,7 @@ def _start(
     b = np.maximum(x_square * noise[:, n], math.exp(_LEAST_LOG_B))
     free = np.stack([x_square / (x_square + y_square) * noise[:, n + 1], np.ones_like(b), b], 1)
     fixed = np.array([model.fixed_theta, *model.fixed_lambda])[:, None]
-    return _Chains(
+    chains = _Chains(
         stream,
         x,
         y,
@@ -139,8 +151,9 @@ def _start(
         precisions=np.stack([noise[:, : n + 1] ** 2 / x_square[:, None]] * 3, axis=1),
         q=np.zeros((count, n + 1, WIDTH)),
         sums=np.zeros((count, n + 1, WIDTH)),
-        latest=np.empty((count, len(ROWS), WIDTH)),
+        latest=np.zeros((count, len(ROWS), WIDTH)),
     )
+    return _Chains(*(aligned(*array.shape, fill=array) for array in chains))
 
 
 @kernel

@@ -207,9 +207,8 @@ def _score(fit: object, truth: xr.DataArray, level: float) -> np.ndarray:
         convert(values, units_of(truth), difference=True)
         for values in (crps(fit, truth), low, high)
     )
-    return np.stack(
-        [
-            match_cells(values.rename("the projection"), truth).transpose(*truth.dims).values
-            for values in (score, pit, low, high)
-        ]
-    )
+    # The four have the same cells, so their positions are matched once.
+    positions = low.copy(deep=False, data=np.arange(low.size).reshape(low.shape))
+    at = match_cells(positions.rename("the projection"), truth).transpose(*truth.dims).values
+    scores = (values.variable.transpose(*low.dims) for values in (score, pit, low, high))
+    return np.stack([values.values.ravel()[at] for values in scores])

@@ -98,7 +98,8 @@ def judge_change(change: np.ndarray, cells: Cells) -> tuple[np.ndarray, np.ndarr
     The first are ten times tighter than the models' plain mean; the second have their median
     outside the models' changes.
     """
-    changes, draws = cells.future - cells.present, np.sort(change.reshape(*change.shape[:-2], -1))
+    changes = cells.future - cells.present
+    draws = np.sort(change.reshape(*change.shape[:-2], -1).astype(np.float32))  # Twice as fast.
     size = draws.shape[-1]
     middle_half, median = draws[..., -1 - size // 4] - draws[..., size // 4], draws[..., size // 2]
     error = np.sqrt(cells.variance(changes) / cells.known.sum(axis=-1))
