@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -71,6 +72,8 @@ def yearly_means(
         )
     window = slice(chosen.steps[0], chosen.steps[-1] + 1)
     data = field.data.isel({time.dim: window})
+    if data.chunks is not None:
+        data.data = steps_of(field.data.data, data.get_axis_num(time.dim), window)
     days = own_days(data, time)
     coords = data.coords.variables.items()
     data = data.drop_vars([n for n, c in coords if time.dim in c.dims or n == "year"])
@@ -85,6 +88,23 @@ def yearly_means(
     values = in_own_calendars(data.variable, days, time.dim, reduce).isel(year=kept)
     means = xr.DataArray(values, data.coords, name=data.name)
     return average_members(means.assign_coords(year=chosen.years[kept]), field.member_dim)
+
+
+def steps_of(array: Any, axis: int, window: slice) -> Any:
+    """A window of a Dask ``array``, for a reduction that follows at once.
+
+    Dask copies a window of up to half of a chunk. A small one is left to it, since it may then
+    read no more than that from the file.
+    """
+    edges, before = np.cumsum((0, *array.chunks[axis])), (slice(None),) * axis
+    k = int(np.searchsorted(edges, window.start, "right")) - 1
+    if window.stop > edges[k + 1] or 3 * (window.stop - window.start) < array.chunks[axis][k]:
+        return array[*before, window]
+    start, stop = int(window.start - edges[k]), int(window.stop - edges[k])
+    chunks = (*array.chunks[:axis], (stop - start,), *array.chunks[axis + 1 :])
+    view = operator.itemgetter((*before, slice(start, stop)))
+    whole = array[*before, edges[k] : edges[k + 1]]
+    return whole.map_blocks(view, chunks=chunks, meta=array._meta, token="window")
 
 
 def period_mean(
@@ -126,18 +146,16 @@ def climatology(
 
 def mean_over(data: xr.DataArray, dim: str, least: int = 1) -> xr.DataArray:
     """The mean of the values present along ``dim``, the same to the bit under any chunking."""
-    if data.chunks is not None and len(data.variable.chunksizes[dim]) > 1:
-        whole = data.variable.chunk({**dict.fromkeys(data.dims, "auto"), dim: -1})
-        data = data.copy(deep=False, data=whole.data)
-    return xr.apply_ufunc(
-        mean_of_present,
-        data,
-        input_core_dims=[[dim]],
-        kwargs={"least": least},
-        dask="parallelized",
-        output_dtypes=[float],
-        keep_attrs=True,
-    )
+    return data.reduce(_mean_along, dim, keep_attrs=True, least=least)
+
+
+def _mean_along(values: Any, axis: int, least: int) -> Any:
+    if isinstance(values, np.ndarray):
+        return mean_of_present(np.moveaxis(values, axis, -1), least)
+    if values.numblocks[axis] > 1:
+        values = values.rechunk({**dict.fromkeys(range(values.ndim), "auto"), axis: -1})
+    meta = np.empty((0,) * (values.ndim - 1))
+    return values.map_blocks(_mean_along, axis, least, drop_axis=axis, meta=meta)
 
 
 def own_days(data: xr.DataArray, time: TimeAxis) -> xr.Variable | None:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xclimens.ensemble.bounds import at_the_end, covered_months, is_climatology, read_bounds
@@ -148,7 +147,7 @@ def read_time(
     if dim not in data.coords or data.sizes[dim] == 0:
         raise ValueError(f"{data.name!r} has no dates or years along {dim!r}; assign them.")
     coord = data[dim]
-    if pd.isna(coord.values).any():
+    if coord.variable.isnull().values.any():
         raise ValueError(f"{data.name!r} has missing dates along {dim!r}; drop those steps.")
     stamps, bounds = decoded(coord, data.name), read_bounds(coord, source, "bounds")
     if stamps.dtype != coord.dtype or stamps[0] != coord.values[0]:

@@ -36,10 +36,6 @@ class Limits(NamedTuple):
         if values.size == 0:
             return values
         low, high = float(np.fmin.reduce(values, None)), float(np.fmax.reduce(values, None))
-        return self.check_with_range(values, low, high)
-
-    def check_with_range(self, values: np.ndarray, low: float, high: float) -> np.ndarray:
-        """:meth:`check`, for ``values`` whose least and greatest are known."""
         if np.isinf(low) or np.isinf(high):
             raise ValueError(f"{self.name!r} holds infinite values. Replace them with NaN.")
         found = [value for value in (low, high) if value <= self.low or value >= self.high]

@@ -205,7 +205,7 @@ def _average(
         after = period_mean(models, future, season, name="future", min_coverage=coverage)
     else:
         after = windows.mean(models, season, coverage)
-    seen = before.yearly.notnull().any("year") | after.yearly.notnull().any("year")
+    seen = mean_over(before.yearly, "year").notnull() | mean_over(after.yearly, "year").notnull()
     # A cell where a model has no values at all is its mask, unless it has none anywhere.
     seen |= ~seen.any([d for d in seen.dims if d != dim])
     left_out = seen & (before.mean.isnull() | after.mean.isnull())

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xclimens import scheduler
+from xclimens.ensemble.averages import steps_of
 from xclimens.kernels.ar_test import sample, seasons
 from xclimens.kernels.ar_test.innovations import log_variance
 from xclimens.kernels.ar_test.record import SampleAxis
@@ -25,6 +26,7 @@ Prepare = Callable[[np.ndarray], np.ndarray] | None
 
 # Between Dask's tasks, a month's sum and counts travel as one value.
 _MONTH = np.dtype([("sums", np.float64), ("counts", np.uint8), ("zeros", np.uint8)])
+_BYTES = np.dtype((np.void, _MONTH.itemsize))  # Copied at once, and not field by field.
 _PARTS = Months._fields[2:]
 # The size from which Dask may split the cells of a chunk that has to grow along time.
 _CHUNK_BYTES = 48e6
@@ -83,7 +85,7 @@ def _lazy_innovations(array: Any, record: SampleAxis, recipe: FitOptions, prepar
 def _lazy_seasons(array: Any, record: SampleAxis, recipe: FitOptions, prepare: Prepare) -> Any:
     """Each chunk is read once and reduced to monthly sums, and only those are gathered."""
     rows, edges = record.whole.rows, record.month_edges()
-    array, rows = array[:, rows[0] : rows[-1] + 1], rows - rows[0]
+    array, rows = steps_of(array, 1, slice(rows[0], rows[-1] + 1)), rows - rows[0]
     # Move each chunk's edge to the start of a month, so that no sum depends on the chunking.
     starts = np.append(rows[edges[:-1]], array.shape[1])
     cuts = np.union1d(0, np.searchsorted(starts, np.cumsum(array.chunks[1])))
@@ -91,7 +93,7 @@ def _lazy_seasons(array: Any, record: SampleAxis, recipe: FitOptions, prepare: P
     months = array.map_blocks(
         _SumMonths(rows, edges, cuts, recipe, prepare),
         chunks=(array.chunks[0], tuple(np.diff(cuts).tolist()), *array.chunks[2:]),
-        meta=np.empty((0,) * array.ndim, _MONTH),
+        meta=np.empty((0,) * array.ndim, _BYTES),
     )
     finish = partial(_from_months, record=record, recipe=recipe)
     return _by_columns(months, finish, SEASONS.fields(record, recipe))
@@ -118,11 +120,11 @@ class _SumMonths:
                 part = table[found.member][found.at, *window]
                 for name in _PARTS:
                     part[name] = getattr(found, name).reshape(part.shape)
-        return table
+        return table.view(_BYTES)
 
 
 def _from_months(table: np.ndarray, record: SampleAxis, recipe: FitOptions) -> np.ndarray:
-    flat = table.reshape(*table.shape[:2], -1)
+    flat = table.view(_MONTH).reshape(*table.shape[:2], -1)
     months = (
         Months(member, slice(None), *(own[name].copy() for name in _PARTS))
         for member, own in enumerate(flat)
