@@ -1,11 +1,15 @@
 """Real data and oracles: skipped with a reason where they are absent, but required in CI."""
 
+import gc
 import os
 from pathlib import Path
 
 import pytest
 
 from tests.support import unavailable
+
+# Numba and the oracles leave millions of objects, which Python would scan again and again.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session")

@@ -71,8 +71,11 @@ def complaints(checks):
 
 @pytest.mark.filterwarnings("ignore:The ioos_sos checker is deprecated")
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_saved_result_follows_the_cf_conventions(kind, tmp_path):
+def test_a_saved_result_follows_the_cf_conventions(kind, tmp_path, monkeypatch):
     """The one exception is that of docs/results.md: names label dimensions such as `model`."""
+    util = oracle("compliance_checker.cf.util")  # It scans the file anew for every variable.
+    for name in ("coordinate_dimension_matrix", "get_auxiliary_coordinate_variables"):
+        monkeypatch.setattr(util, name, cache(getattr(util, name)))
     make(kind).to_netcdf(tmp_path / "result.nc")
     with checker().load_dataset(str(tmp_path / "result.nc")) as file:
         checks, crashes = checker().run_all(file, ["cf:1.11"], skip_checks=[])["cf:1.11"]
