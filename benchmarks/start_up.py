@@ -24,7 +24,8 @@ def measure(quick: bool = False) -> Iterator[Row]:
     yield Row("`import xclimens`, after xarray", f"{ours:.3f} s", f"`import xarray` {xarray:.2f} s")
 
     ours_runs, earlier_runs = _runs(None, quick), _runs(release_folder(), quick)
-    for case, now, before in zip(("first run", "later runs"), ours_runs, earlier_runs, strict=True):
+    cases = "first run", "first run, processor time", "later runs"
+    for case, now, before in zip(cases, ours_runs, earlier_runs, strict=True):
         yield Row(
             f"`python -m xclimens`, {case}",
             f"{now:.1f} s",
@@ -33,15 +34,17 @@ def measure(quick: bool = False) -> Iterator[Row]:
         )
 
 
-def _runs(folder: Path | None, quick: bool) -> tuple[float, float]:
-    """The seconds with an empty cache and with a full one, for the package in ``folder``."""
+def _runs(folder: Path | None, quick: bool) -> tuple[float, float, float]:
+    """The wall and processor seconds with an empty cache, then the wall seconds with a full one."""
     with tempfile.TemporaryDirectory() as cache:
         env = os.environ | ({} if quick else {"NUMBA_CACHE_DIR": cache})
 
         def command() -> None:
             subprocess.check_output([sys.executable, "-m", "xclimens"], env=env, cwd=folder)
 
-        return best_time(command, 1), best_time(command)
+        before = sum(os.times()[2:4])
+        first = best_time(command, 1)
+        return first, sum(os.times()[2:4]) - before, best_time(command)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import subprocess
 import sys
@@ -10,7 +11,10 @@ from collections.abc import Sequence
 
 from xclimens import __version__, datasets
 
-_SPATIAL = """
+# Compiling makes millions of objects, which Python would otherwise scan again and again.
+_RARELY = 100_000
+_SPATIAL = f"""
+import gc; gc.set_threshold({_RARELY})
 from xclimens.demo import bma, lmc_fsa
 print(bma.report(), "", lmc_fsa.report(), sep="\\n")
 """
@@ -66,6 +70,7 @@ def _simulated() -> int:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(_RARELY)
     try:
         sys.exit(main())
     except BrokenPipeError:  # The reader, such as `head`, has all that it wants.

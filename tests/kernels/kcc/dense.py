@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xclimens.kernels.kcc.recursions import penalty
+from xclimens.kernels.smoother import penalty
 
 
 def smooth(values):

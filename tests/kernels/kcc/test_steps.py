@@ -5,7 +5,8 @@ import pytest
 from scipy import signal
 
 from tests.kernels.kcc import dense
-from xclimens.kernels.kcc import conditioning, noise, recursions, series
+from xclimens.kernels import smoother
+from xclimens.kernels.kcc import conditioning, innovations, noise, series
 
 YEARS = np.arange(150)
 
@@ -20,12 +21,12 @@ def test_smoother_solves_whittakers_system_with_gaps():
     values[0, 40:90, 0] = values[1, :7, 1] = values[1, 140:, 1] = values[1, ::3, 2] = np.nan
     values[2, np.isnan(values[1])] = np.nan  # This cell reuses the factors of the one before.
     expected = np.apply_along_axis(dense.smooth, 1, values)
-    np.testing.assert_allclose(recursions.smooth(values), expected, atol=1e-8)
+    np.testing.assert_allclose(smoother.smooth(values), expected, atol=1e-8)
 
 
 def test_smoother_halves_a_wave_of_its_period():
-    wave = np.sin(2 * np.pi * np.arange(1000) / recursions.PERIOD)
-    found = recursions.smooth(wave[None, :, None])[0, 400:600, 0]
+    wave = np.sin(2 * np.pi * np.arange(1000) / smoother.PERIOD)
+    found = smoother.smooth(wave[None, :, None])[0, 400:600, 0]
     np.testing.assert_allclose(found, wave[400:600] / 2, atol=1e-6)
 
 
@@ -34,7 +35,7 @@ def test_filter_gives_the_precision_with_the_level_integrated_out(memory, step):
     rng = np.random.default_rng(1)
     values, seen = rng.normal(size=(1, 150, 4)), rng.random(150) < 0.7
     seen[:5] = seen[60:80] = False
-    white = recursions.whiten(values, seen[None], *np.array([[1.7], [memory], [step]]))[0]
+    white = innovations.whiten(values, seen[None], *np.array([[1.7], [memory], [step]]))[0]
     inverse = np.linalg.inv(dense.ar1(YEARS[seen], 1.7, memory) + dense.walk(YEARS[seen], step))
     q = inverse - np.outer(inverse.sum(0), inverse.sum(0)) / inverse.sum()
     np.testing.assert_allclose(white.T @ white, values[0, seen].T @ q @ values[0, seen], atol=1e-9)
@@ -46,7 +47,7 @@ def test_noise_is_recovered_through_the_smoother(memory, step):
     shocks = rng.normal(size=(1, 700, 600)) * np.sqrt(1 - memory**2)
     values = signal.lfilter([1], [1, -memory], shocks, axis=1)[:, 100:]
     values += rng.normal(size=values.shape).cumsum(axis=1) * np.sqrt(step)
-    drift, years = recursions.smooth(values), np.abs(np.arange(600) - 300)[None] < 75
+    drift, years = smoother.smooth(values), np.abs(np.arange(600) - 300)[None] < 75
     found = noise.fit(values - drift, drift, np.ones((1, 600)), np.full((1, 600), 1 / 600), years)
     # The walk's own fast part, about 4.2 steps' worth, passes for variability.
     assert found.variance[0] == pytest.approx(1 + 4.2 * step, rel=0.04)

@@ -20,6 +20,7 @@ from scipy import linalg, optimize
 
 from xclimens.kernels.bma.kriging import Line, Targets
 from xclimens.kernels.bma.single import Training
+from xclimens.kernels.smoother import smooth
 
 LEAST_MODELS = 3
 LEAST_YEARS = 10
@@ -127,11 +128,9 @@ def large_scale(
 def forced_signal(years: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Whittaker's smoother, which penalises second differences and so keeps a trend whole."""
     at = (years - years[0]).astype(int)
-    present, target = np.zeros((2, at[-1] + 1))
-    present[at], target[at] = 1, values
-    second = np.diff(np.eye(len(target)), 2, axis=0)
-    stiffness = (2 * math.sin(math.pi / _FORCED_PERIOD)) ** -4
-    return linalg.solve(np.diag(present) + stiffness * second.T @ second, target)[at]
+    series = np.full((1, at[-1] + 1, 1), np.nan)
+    series[0, at, 0] = values
+    return smooth(series, _FORCED_PERIOD)[0, at, 0]
 
 
 def _variances(

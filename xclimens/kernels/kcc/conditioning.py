@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xclimens.kernels.kcc.innovations import whiten
 from xclimens.kernels.kcc.noise import Noise
-from xclimens.kernels.kcc.recursions import whiten
 from xclimens.kernels.kcc.series import ratio, unbiased
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xclimens.kernels.kcc.recursions import gain, smooth
 from xclimens.kernels.kcc.series import Plan, pooled, ratio, unbiased, zeroed
 from xclimens.kernels.kcc.sums import over_models, over_years
+from xclimens.kernels.smoother import gain, smooth
 
 #: The share of a model's drift that stays in the prior. A random walk takes up the rest.
 DRIFT_KEPT = 0.3

@@ -10,7 +10,6 @@ from scipy import special
 
 from xclimens.kernels.kcc import conditioning, noise
 from xclimens.kernels.kcc.conditioning import Evidence
-from xclimens.kernels.kcc.recursions import smooth
 from xclimens.kernels.kcc.series import (
     Parts,
     Plan,
@@ -27,6 +26,7 @@ from xclimens.kernels.kcc.series import (
     zeroed,
 )
 from xclimens.kernels.kcc.sums import over_years
+from xclimens.kernels.smoother import smooth
 
 # A series with less than this share of its variance left adds nothing to those before it.
 _REPEAT = 1e-6

@@ -6,14 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xclimens.kernels.kcc.recursions import smooth
 from xclimens.kernels.kcc.sums import over_models, over_years, slopes
+from xclimens.kernels.smoother import smooth
 
 LEAST_MODELS = 5
 LEAST_YEARS = 20
 _FILL_ROUNDS = 3
-# A stray year lies this many standard deviations out, and so many times as far as in any run.
-_STRAY, _BEYOND_RUNS = 6.0, 1.5
 
 
 class Plan(NamedTuple):
@@ -175,22 +173,6 @@ def training(series: Series, plan: Plan) -> Series:
     varies = np.fmax.reduce(obs[..., 0], axis=1) > np.fmin.reduce(obs[..., 0], axis=1)
     obs[~varies | (seen.sum(axis=1) < LEAST_YEARS)] = np.nan
     return series._replace(obs=obs)
-
-
-def stray_year(obs: np.ndarray, runs: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """The position of a year in ``seen`` whose observation no run comes near; else NaN."""
-
-    def distance(values: np.ndarray, years: np.ndarray) -> np.ndarray:
-        values = np.where(years[..., None], values, np.nan)
-        away = np.abs(values - smooth(values))
-        return zeroed(ratio(away, np.sqrt(np.pi / 2) * over_years(away, years)))
-
-    own = distance(obs, seen)[..., 0]
-    worst = own.max(axis=1)
-    if (stray := worst > _STRAY).any():
-        theirs = distance(runs[stray].reshape(stray.sum(), runs.shape[1], -1), seen[stray])
-        stray[stray] = worst[stray] > _BEYOND_RUNS * theirs.max(axis=(1, 2))
-    return np.where(stray, own.argmax(axis=1), np.nan)
 
 
 def split(models: np.ndarray, weight: np.ndarray, mean: np.ndarray | None = None) -> Parts:

@@ -83,7 +83,8 @@ class Woodbury:
     def whiten(self, columns: Array) -> Whitened:
         """Half solve ``columns``, which are overwritten."""
         local = self._forward(columns)
-        return Whitened(local, self._core.left(self._basis.T @ local))
+        # BLAS is far quicker with the few columns on the left.
+        return Whitened(local, self._core.left((local.T @ self._basis).T.copy()))
 
     def _knot_values(self, whitened: Whitened) -> Array:
         """Z' inv(covariance) B."""

@@ -11,12 +11,13 @@ from xclimens.kernels.bma.fit import Fit
 from xclimens.kernels.bma.sampler import NOTABLE_WEIGHT
 from xclimens.kernels.bma.single import Training
 from xclimens.kernels.diagnostics import diagnose
-from xclimens.kernels.kcc.series import LEAST_YEARS, stray_year
+from xclimens.kernels.smoother import stray_year
 from xclimens.memory import check_fits
 from xclimens.methods.bma.settings import Settings
 from xclimens.results.convergence import ChainLimits
 
 _LIMITS = ChainLimits(1.05, 100)
+_YEARS_TO_JUDGE = 20  # In fewer, no year can be said to stray.
 _COLLAPSED_SLOPE = 0.7
 _UNLIKE = 20.0  # Below the 30 between a month's amount and a day's.
 _ROUNDING = 1e-4  # Of the observations' spread: single precision near 300 K leaves 1e-5 K.
@@ -74,7 +75,7 @@ def screen(data: Training, names: np.ndarray, slope: float | str) -> None:
 
 def warn_stray_year(data: Training) -> None:
     """Name a year whose observed area mean is wild. Late in the record, delta would carry it on."""
-    if np.ptp(data.times) < LEAST_YEARS:
+    if np.ptp(data.times) < _YEARS_TO_JUDGE:
         return
     years, means = large_scale(data.obs, data.models, data.times, data.areas)
     series = np.full((1, int(np.ptp(years)) + 1, len(means)), np.nan)

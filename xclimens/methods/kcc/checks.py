@@ -23,6 +23,7 @@ from xclimens.errors import listing, warn
 from xclimens.kernels.kcc import series
 from xclimens.kernels.kcc.series import LEAST_MODELS, LEAST_YEARS, Plan
 from xclimens.kernels.kcc.sums import over_years
+from xclimens.kernels.smoother import stray_year
 from xclimens.methods.kcc.inputs import MODEL, Pair, bare
 from xclimens.scheduler import Workers
 
@@ -205,5 +206,5 @@ def _on_tile(
         "covered": trained & periods[0] & periods[1],
         "obs": over_years(obs, seen)[:, 0, 0],
         "years": seen.sum(axis=1),
-        "stray": series.stray_year(obs, series.on_axis(runs, at[0], plan), seen),
+        "stray": stray_year(obs, series.on_axis(runs, at[0], plan), seen),
     }
