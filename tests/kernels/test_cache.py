@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import xclimens.kernels
+from xclimens.kernels import cache
 
 HEAD = "from xclimens.kernels.jit import kernel\n"
 INNER = HEAD + "@kernel\ndef inner(): return {}\n"
@@ -49,6 +50,17 @@ def test_the_cache_serves_until_any_kernel_changes_or_it_is_damaged(kernels):
     for path in kernels.parents[1].rglob("*.nb[ic]"):
         path.write_bytes(path.read_bytes()[:40])
     assert call(kernels) == (3, False)
+
+
+def test_versions_that_are_saved_at_once_do_not_take_each_others_place(tmp_path):
+    files = cache._Files(str(tmp_path), "kernel", "stamp")
+    files.save("single", "code for float32")
+    (index,) = tmp_path.glob("*.nbi")
+    first = index.read_bytes()
+    index.unlink()  # The second process read the index before the first wrote it,
+    files.save("double", "code for float64")
+    index.write_bytes(first)  # and the first was the last to write it.
+    assert files.load("single") == "code for float32"
 
 
 def test_a_full_disk_does_not_stop_a_call(kernels):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import pickle
+import secrets
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -22,6 +23,17 @@ def _sources() -> str:
     return digest.hexdigest()[:12]
 
 
+class _Files(IndexDataCacheFile):
+    """Files with random names.
+
+    Numba numbers them, so two processes that compile different versions of a kernel at once could
+    each put theirs in the other's place.
+    """
+
+    def _data_name(self, number: int) -> str:
+        return str(super()._data_name(secrets.randbits(48)))
+
+
 class KernelCache(FunctionCache):
     """Numba's cache, which no change in a kernel outlives and no failure of the disk stops.
 
@@ -32,7 +44,7 @@ class KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         name = f"{self._impl.filename_base}.{_sources()}"
-        self._cache_file = IndexDataCacheFile(self.cache_path, name, _sources())
+        self._cache_file = _Files(self.cache_path, name, _sources())
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
