@@ -220,9 +220,9 @@ def trend_sums(x: np.ndarray, offset: Index, steps: Steps, sums: Array) -> None:
 
 
 # The rows that :func:`five_products` keeps for each vector of cells: the sums of products, that
-# over seasons, the counts of pairs, the season's sum and count, the length of the present run of
-# values, and the latest residuals.
-_BETWEEN, _PAIRS, _SEASON, _RUN, _PAST, KEPT_ROWS = 6, 7, 13, 15, 16, 21
+# over seasons, the counts of pairs, the season's sum, what its count of values exceeds the present
+# run's by, that run's length, and the latest residuals.
+_BETWEEN, _PAIRS, _SEASON, _ENDED, _RUN, _PAST, KEPT_ROWS = 6, 7, 13, 14, 15, 16, 21
 
 
 @kernel
@@ -271,25 +271,27 @@ def _advance(
     """Take a batch of the vector of cells from ``j`` on into its rows ``w``."""
     c0, c1, c2, c3, c4, c5 = w[0], w[1], w[2], w[3], w[4], w[5]
     e1, e2, e3, e4, e5 = w[_PAST], w[_PAST + 1], w[_PAST + 2], w[_PAST + 3], w[_PAST + 4]
-    season, n, run, fall, zero = w[_SEASON], w[_SEASON + 1], w[_RUN], 0 - load(slope, j), full(0)
+    season, run, fall, zero = w[_SEASON], w[_RUN], 0 - load(slope, j), full(0)
+    valid = run > 0
     for u in range(len(now)):
         prefetch(x, ahead[u] + j)
         value, t = load_some(x, now[u] + j, len(slope) - j), np.uint64(start + u)
-        valid = value == value
+        was_valid, valid = valid, value == value
         e = multiply_add(fall, full(steps.time[t]), value - load(level, (steps.group[t], j)))
         e = where(valid, e, zero)
-        if not (steps.follows[t] and every(valid | (run < 1))):
+        if not (steps.follows[t] and every(valid | ~was_valid)):
             kept = where(valid, full(1.0 * steps.follows[t]), zero)
             _count_pairs(w, run * (1 - kept), 1.0)
+            w[_ENDED] += run * (1 - kept)
             e1, e2, e3, e4, e5 = kept * e1, kept * e2, kept * e3, kept * e4, kept * e5
             run *= kept
         c0, c1, c2 = multiply_add(e, e, c0), multiply_add(e, e1, c1), multiply_add(e, e2, c2)
         c3, c4, c5 = multiply_add(e, e3, c3), multiply_add(e, e4, c4), multiply_add(e, e5, c5)
-        season, n, run = season + e, where(valid, n + 1, n), where(valid, run + 1, run)
+        season, run = season + e, where(valid, run + 1, run)
         e1, e2, e3, e4, e5 = e, e1, e2, e3, e4
     w[0], w[1], w[2], w[3], w[4], w[5] = c0, c1, c2, c3, c4, c5
     w[_PAST], w[_PAST + 1], w[_PAST + 2], w[_PAST + 3], w[_PAST + 4] = e1, e2, e3, e4, e5
-    w[_SEASON], w[_SEASON + 1], w[_RUN] = season, n, run
+    w[_SEASON], w[_RUN] = season, run
 
 
 @inline
@@ -301,9 +303,9 @@ def _count_pairs(w: Rows, run: Lanes, times: float) -> None:
 
 @inline
 def _close_season(w: Rows, closing: int, sums: Array, j: int) -> None:
-    season, n = w[_SEASON], w[_SEASON + 1]
+    season, n = w[_SEASON], w[_ENDED] + w[_RUN]
     w[_BETWEEN] += where(n > 0, season * season / n, full(0))
-    w[_SEASON] = w[_SEASON + 1] = full(0)
+    w[_SEASON], w[_ENDED] = full(0), 0 - w[_RUN]
     if closing == DISCARD:
         for k in range(_SEASON):
             w[k] = full(0)

@@ -53,8 +53,8 @@ class Sums(NamedTuple):
     seasons: Array
     #: The largest magnitude.
     peak: Array
-    #: A bit for each year with a value.
-    seen: NDArray[np.uint8]
+    #: Whether each year has a value.
+    seen: NDArray[np.bool_]
 
     def plus(self, other: Self) -> Sums:
         return Sums(
@@ -149,7 +149,7 @@ def first_pass(tile: Tile, block: Block, record: SampleAxis, recipe: FitOptions)
     zeros, low, high = seen
     recipe.check_range(low, high)
     peak = np.maximum(-low, high)
-    return Sums(values, trend, counts, zeros, seasons, peak, np.packbits(years, axis=0))
+    return Sums(values, trend, counts, zeros, seasons, peak, years)
 
 
 def find_centre(sums: Sums, record: SampleAxis, recipe: FitOptions) -> Centre:
@@ -288,13 +288,12 @@ def _add(a: Array, b: Array) -> Array:
         return np.stack([high, (a[1] + b[1]) + ((a[0] - (high - taken)) + (b[0] - taken))])
 
 
-def coverage(seen: NDArray[np.uint8], record: SampleAxis) -> Array:
+def coverage(seen: NDArray[np.bool_], record: SampleAxis) -> Array:
     """The share of years outside long gaps. Scattered gaps do not shift the mean of a period."""
     years, (first, last) = record.years, record.whole.steps.year[[0, -1]]
     # A season that an end of the record cuts, such as its first winter, is not held against it.
     counted = slice(min(first, 1), max(last + 1, years - 1))
-    bit = np.arange(years)[counted]
-    absent = (seen[bit // 8] & (128 >> bit % 8).astype(np.uint8)[:, None]) == 0
+    absent = ~seen[counted]
     long = min(LONG_GAP, -(-years // 5))
     gap, lost = np.zeros((2, seen.shape[1]), np.int32)
     for k, year in enumerate(absent if absent.any() else ()):

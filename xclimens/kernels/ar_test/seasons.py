@@ -104,7 +104,7 @@ def from_months(
     n, share = count.sum(axis=0), np.bincount(steps.group, steps.weight) / steps.weight.sum()
     seen = np.zeros((record.years, cells), bool)
     seen[steps.year[0] : steps.year[-1] + 1] = days.any(axis=0)
-    covered = coverage(np.packbits(seen, axis=0), record) >= recipe.min_coverage
+    covered = coverage(seen, record) >= recipe.min_coverage
     sparse = (n > 0) & ~(covered & count.all(axis=0))
     anomaly[days < _FULL_ENOUGH * days.max(axis=(0, 1))] = np.nan
     fitted = _monthly_fit(means, record, recipe)
