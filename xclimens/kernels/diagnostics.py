@@ -116,9 +116,9 @@ def _sort_by_bins(
     for k in range(len(bins)):
         bins[k], below = below, below + bins[k]
     for i in range(len(share)):
-        k = np.uint64(share[i] * half + half + 1)
-        order[np.uint64(bins[k])] = i
-        bins[k] += 1
+        at = np.uint64(share[i] * half + half + 1)
+        order[np.uint64(bins[at])] = i
+        bins[at] += 1
     for i in range(1, len(order)):
         own, k = order[i], i
         while k and values[order[k - 1]] > values[own]:

@@ -199,7 +199,7 @@ def _weigh(
 ) -> int:
     """Filter neighbouring cells that have the same years together. Count the patterns."""
     members, years, cells = residual.shape
-    count = start = previous = np.int64(0)  # A plain 0 would have a version compiled for it.
+    count = start = previous = 0 * cells  # For a literal 0, Numba would compile its callees anew.
     while start < cells:
         if dof[start] != dof[start]:
             start += 1

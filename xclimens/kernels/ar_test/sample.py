@@ -13,7 +13,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from xclimens.kernels.ar_test import passes
+from xclimens.kernels.ar_test import passes, products
 from xclimens.kernels.ar_test.fit import ROUNDING, Array, Lagged, Removed, fit_calibrated, fit_katz
 from xclimens.kernels.ar_test.record import Block, SampleAxis
 from xclimens.kernels.ar_test.tiles import Tile
@@ -85,7 +85,7 @@ class Centre(NamedTuple):
 
 
 class Products(NamedTuple):
-    """The second pass; see :func:`passes.lagged_products` or :func:`passes.season_moments`."""
+    """The second pass; see :func:`products.lagged_products` or :func:`products.season_moments`."""
 
     sums: Array
     pairs: Array
@@ -183,33 +183,33 @@ def second_pass(tile: Tile, block: Block, centre: Centre, recipe: FitOptions) ->
     """Sum the products of a block's residuals."""
     fitted = np.ascontiguousarray(centre.level), np.ascontiguousarray(centre.slope)
     by_season = recipe.method == "chervin_schneider"
-    lags = max(recipe.lags, passes.FAST_LAGS)
+    lags = max(recipe.lags, products.FAST_LAGS)
     sums = aligned(2, 2 if by_season else lags + 2, tile.cells)
     pairs = np.zeros((0 if by_season else lags + 1, tile.cells))
     for offset in tile.offset:
         data = tile.values, offset, block.steps, *fitted
         if by_season:
-            passes.season_moments(*data, sums)
-        elif lags == passes.FAST_LAGS:
-            work = aligned(-(-tile.cells // WIDTH), passes.KEPT_ROWS, WIDTH)
-            passes.five_products(*data, sums, pairs, work)
+            products.season_moments(*data, sums)
+        elif lags == products.FAST_LAGS:
+            work = aligned(-(-tile.cells // WIDTH), products.KEPT_ROWS, WIDTH)
+            products.five_products(*data, sums, pairs, work)
         else:
-            passes.lagged_products(*data, sums, pairs)
+            products.lagged_products(*data, sums, pairs)
     return Products(sums, pairs)
 
 
-def finish(centre: Centre, products: Products, record: SampleAxis, recipe: FitOptions) -> Estimate:
+def finish(centre: Centre, found: Products, record: SampleAxis, recipe: FitOptions) -> Estimate:
     """Fit the autoregression, or for Chervin and Schneider take the seasonal means' spread."""
-    sums = products.sums[0] + products.sums[1]
+    sums = found.sums[0] + found.sums[1]
     with np.errstate(all="ignore"):
         if recipe.method == "chervin_schneider":
-            found = _from_seasons(centre, sums, recipe)
+            fit = _from_seasons(centre, sums, recipe)
         else:
-            found = _from_lags(centre, sums, products.pairs, record, recipe)
-    answered = np.isfinite(found.mean + found.variance)
+            fit = _from_lags(centre, sums, found.pairs, record, recipe)
+    answered = np.isfinite(fit.mean + fit.variance)
     if not answered.all():
-        found = Estimate._make(np.where(answered, field, np.nan) for field in found)
-    return found._replace(n=centre.n, sparse=centre.sparse.astype(np.float64))
+        fit = Estimate._make(np.where(answered, field, np.nan) for field in fit)
+    return fit._replace(n=centre.n, sparse=centre.sparse.astype(np.float64))
 
 
 def _from_lags(
