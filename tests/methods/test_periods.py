@@ -8,8 +8,10 @@ import pytest
 import xarray as xr
 
 import xclimens
-from tests.support import computing_nothing
+from tests.support import computing_nothing, oracle
 from xclimens import DataWarning
+from xclimens.ensemble.averages import climatology
+from xclimens.ensemble.fields import read_field
 
 PERIODS = {"baseline": (1961, 1970), "future": (1981, 1990)}
 
@@ -159,6 +161,34 @@ def test_chunks_change_no_bit(chunks, season):
     with computing_nothing():
         lazy = data.chunk(chunks).ens.periods(**options, **PERIODS)
     xr.testing.assert_identical(lazy.compute(), data.ens.periods(**options, **PERIODS))
+
+
+@pytest.mark.parametrize("chunks", [-1, 192, (6, 372, 6)], ids=["shared", "own", "inner"])
+def test_periods_that_fill_much_of_a_chunk_change_no_bit(chunks):
+    data, periods = series(), {"baseline": (1961, 1975), "future": (1976, 1990)}
+    oracle("dask")
+    lazy = data.chunk(time=chunks).ens.periods(**periods)
+    xr.testing.assert_identical(lazy.compute(), data.ens.periods(**periods))
+
+
+class File:
+    """Notes how many time steps each read of ``values`` takes."""
+
+    def __init__(self, values):
+        self.values, self.steps = values, []
+        self.shape, self.dtype, self.ndim = values.shape, values.dtype, values.ndim
+
+    def __getitem__(self, at):
+        self.steps.append(self.values[at].shape[1])
+        return self.values[at]
+
+
+def test_a_short_period_is_all_that_is_read_of_a_long_chunk():
+    data = series()
+    file = File(data.values)
+    lazy = data.copy(data=oracle("dask.array").from_array(file, -1, meta=np.ndarray))
+    climatology(read_field(lazy), (1961, 1965)).compute()
+    assert file.steps == [60]
 
 
 def test_the_default_standard_error_is_that_of_autocorrelated_noise_about_a_trend():

@@ -104,7 +104,7 @@ def steps_of(array: Any, axis: int, window: slice) -> Any:
     chunks = (*array.chunks[:axis], (stop - start,), *array.chunks[axis + 1 :])
     view = operator.itemgetter((*before, slice(start, stop)))
     whole = array[*before, edges[k] : edges[k + 1]]
-    return whole.map_blocks(view, chunks=chunks, meta=array._meta, token="window")
+    return whole.map_blocks(view, chunks=chunks, meta=array._meta)
 
 
 def period_mean(

@@ -39,6 +39,19 @@ def test_likelihood_matches_the_dense_formula(gaps):
         assert likelihood.profile(reduced, rho) == pytest.approx(expected, abs=1e-8, rel=0)
 
 
+@pytest.mark.parametrize("rho", [0.03, 1.0, 300.0])
+def test_the_search_for_rho_ends_where_brents_does(rho):
+    rng = np.random.default_rng(0)
+    spectrum = rng.exponential(size=200) ** 3
+    projections = rng.normal(size=(200, 2)) * np.sqrt(spectrum * (1 + rho * spectrum))[:, None]
+    products = (projections / spectrum[:, None]).T @ projections + 4000 * np.eye(2)
+    reduced = likelihood.Reduced(spectrum, np.zeros(199), projections, products, 4200)
+    best = optimize.minimize_scalar(lambda x: -likelihood.profile(reduced, np.exp(x)), (-5, 5))
+    found, top = likelihood.best_rho(reduced)
+    assert np.log(found) == pytest.approx(best.x, abs=1e-3)
+    assert top == pytest.approx(-best.fun, abs=1e-5)
+
+
 @pytest.mark.parametrize("slope", [None, 1.0])
 def test_stage_one_finds_the_dense_maximum(slope):
     data, knots = problem("both", places=24)

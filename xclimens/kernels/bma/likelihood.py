@@ -156,7 +156,7 @@ def _room(reduced: Reduced) -> np.ndarray:
 
 @kernel
 def _whiten(reduced: Reduced, rho: Lanes, work: np.ndarray) -> Lanes:
-    """:func:`whiten` for a rho in each lane. Each step waits for the last, so these are free."""
+    """:func:`whiten` for a rho in each lane, in about the time that one rho would take."""
     knots, fields = reduced.projections.shape
     form, solved = rows(work), rows(work[fields])
     for i in range(fields):
@@ -212,15 +212,14 @@ def _best_rho(reduced: Reduced, values: np.ndarray, work: np.ndarray) -> tuple[f
             values[k] = unit * math.exp(first + k * step)
         for k in range(0, count, WIDTH):
             _profiles(reduced, values[k:], work)
-        best = 0
-        for k in range(count):
+        for k in range(count) if finer else range(2, 5):
             best = k if values[k] > values[best] else best
         centre = first + best * step
         if finer:
-            step, count = step / finer, 7
-            first = centre - 3 * step
-    if 0 < best < count - 1 and values[best] > max(values[best - 1], values[best + 1]):
-        below, top, above = values[best - 1], values[best], values[best + 1]
+            step, count, best = step / finer, 7, 3
+            first = centre - best * step
+    below, top, above = values[best - 1], values[best], values[best + 1]
+    if top > below and top > above:
         centre += 0.5 * step * (above - below) / (2 * top - above - below)
     rho = unit * math.exp(centre)
     for k in range(WIDTH):
