@@ -148,7 +148,7 @@ DAMAGE = {
         coords={"time": ("time", [1], {"units": "days since x"})}
     ).to_netcdf(path),
     "fill values": lambda path: (
-        xr.load_dataset(path).assign(pr=lambda ds: ds.pr * 0 + 1e20).to_netcdf(path)
+        xr.load_dataset(path).assign(pr=lambda ds: xr.full_like(ds.pr, 1e20)).to_netcdf(path)
     ),
 }
 

@@ -33,15 +33,16 @@ def holds_dates(values: np.ndarray) -> bool:
 
 def decoded(coord: xr.DataArray, name: object) -> np.ndarray:
     """The time axis ``coord`` of the variable ``name`` as datetime64, cftime or years."""
-    if coord.dtype.kind == "M" and not isinstance(coord.dtype, np.dtype):
-        return _from_pandas(coord.to_index())
+    index = coord.to_index()  # Older versions of xarray give zoned times as plain integers.
+    if index.dtype.kind == "M" and not isinstance(index.dtype, np.dtype):
+        return _from_pandas(index)
     values = coord.values
     if values.dtype.kind == "M":
         return values
     if values.dtype.kind == "O" and any(isinstance(v, cftime.datetime) for v in values):
         return _in_one_calendar(values, coord.name, name)
     if holds_dates(values) or holds_dates(values[-1:]):
-        return _from_pandas(coord.to_index())
+        return _from_pandas(index)
     calendar = str(coord.attrs.get("calendar", REAL)).lower().replace("360", "360_day", 1)
     calendar = calendar.replace("_day_day", "_day")
     units = str(coord.attrs.get("units", "")).strip().lower()
