@@ -100,7 +100,11 @@ def test_percent_is_of_each_models_own_baseline_in_any_units(units, factor):
         fit = (pr * factor).assign_attrs(units=units).ens.equal(**PERIODS, relative=True)
     assert_array_equal(fit.near_zero, [True, False, False, False])
     assert (
-        fit.ens.summary()[["change", "lower", "robustness"]].isel(cell=0).to_array().isnull().all()
+        fit.ens.summary()[["change", "lower", "robustness"]]
+        .isel(cell=0)
+        .to_dataarray()
+        .isnull()
+        .all()
     )
     assert_allclose(fit.change[1:], (100 * (after / before - 1)).mean("model")[1:])
     assert fit.change.units == "%"

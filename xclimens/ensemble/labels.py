@@ -25,11 +25,11 @@ def plain_labels(obj: T, stacked: Hashable | None = None) -> T:
         obj = plain_labels(obj.reset_index(stacked))
         return obj.assign_coords({stacked: [plain_label(row) for row in index]})
     variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    levels_of_stacks = {n for n, ix in obj.indexes.items() if isinstance(ix, pd.MultiIndex)}
+    kept = {n for n, ix in obj.indexes.items() if isinstance(ix, pd.MultiIndex | pd.DatetimeIndex)}
     plain = {
         name: xr.Variable(variable.dims, values, variable.attrs)
         for name, variable in variables.items()
-        if name not in levels_of_stacks and (values := _plain(variable)) is not None
+        if name not in kept and (values := _plain(variable)) is not None
     }
     coords = {name: variable for name, variable in plain.items() if name in obj.coords}
     obj = obj.assign_coords(coords) if coords else obj
