@@ -19,6 +19,7 @@ BENCHMARKS = (
     "evaluate",
     "scale",
     "combine",
+    "suite",
 )
 
 

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, TypeVar
 T = TypeVar("T")
 
 RELEASE = "d7629e3"
-_ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[1]
 _UNDER_RELEASE = """
 import importlib, pathlib, pickle, sys
 *paths, module, name, exchange = sys.argv[1:]
@@ -63,13 +63,18 @@ def main(measure: Callable[[bool], Iterable[Row]]) -> None:
         print(f"| {' | '.join(row)} |", flush=True)
 
 
+def unpack_release(folder: Path, *paths: str) -> None:
+    """Put these ``paths`` of the first release, or else all of it, into ``folder``."""
+    archive = subprocess.check_output(["git", "archive", RELEASE, *paths], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+
+
 def release_folder() -> Path:
     """A folder that holds the package as first released."""
     folder = Path(tempfile.gettempdir()) / f"xclimens-{RELEASE}"
     if not (folder / "xclimens").exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE, "xclimens"], cwd=_ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+        unpack_release(folder, "xclimens")
     return folder
 
 
@@ -84,6 +89,6 @@ def released(function: Callable[..., T], *args: Any) -> T:
     with tempfile.TemporaryDirectory() as scratch:
         exchange = Path(scratch) / "exchange"
         exchange.write_bytes(pickle.dumps(args))
-        command = [str(folder), str(_ROOT), module, function.__name__, str(exchange)]
+        command = [str(folder), str(ROOT), module, function.__name__, str(exchange)]
         subprocess.run([sys.executable, "-c", _UNDER_RELEASE, *command], check=True, cwd=scratch)
         return pickle.loads(exchange.read_bytes())

@@ -8,7 +8,7 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import xarray as xr
 
-from xclimens.ensemble.metadata import loaded
+from xclimens.ensemble.metadata import beside, loaded
 from xclimens.ensemble.places import find_area, find_lat_lon
 from xclimens.ensemble.time import find_time_dim
 
@@ -53,8 +53,7 @@ def with_names(
     data: xr.DataArray, source: xr.Dataset | None, others: Collection[Hashable]
 ) -> xr.DataArray:
     """``data`` with the names of its places, which no two runs may give in different orders."""
-    held = {**({} if source is None else source.variables), **data.coords.variables}
-    for name, labels in held.items():
+    for name, labels in beside(data, source).items():
         places = [dim for dim in labels.dims if dim not in others]
         named = _NAME.fullmatch(str(name)) and labels.dtype.kind in "OSUT"
         if not named or len(places) != 1 or not set(labels.dims) <= set(data.dims):

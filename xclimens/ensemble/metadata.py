@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import xarray as xr
@@ -22,6 +22,11 @@ def assigned(ds: xr.Dataset, arrays: Mapping[Any, Any] | None = None, /, **more:
         for name, data in {**(arrays or {}), **more}.items()
     }
     return ds.assign(bare)
+
+
+def beside(data: xr.DataArray, source: xr.Dataset | None) -> dict[Hashable, xr.Variable]:
+    """The coordinates of ``data``, and any other variables of the Dataset that it came from."""
+    return {**({} if source is None else source.variables), **data.coords.variables}
 
 
 def loaded(variable: xr.Variable) -> xr.Variable:

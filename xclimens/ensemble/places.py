@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xclimens.ensemble.areas import band_areas, column_widths, curvilinear_areas, is_first
-from xclimens.ensemble.metadata import loaded
+from xclimens.ensemble.metadata import beside, loaded
 
 _NAMES = {"latitude": ("lat", "latitude", "nav_lat"), "longitude": ("lon", "longitude", "nav_lon")}
 _UNITS = {"latitude": r"degrees?_?(north|N)", "longitude": r"degrees?_?(east|E)"}
@@ -100,7 +100,7 @@ def is_area(name: object, variable: xr.Variable) -> bool:
 
 def find_area(data: xr.DataArray, source: xr.Dataset | None = None) -> str | None:
     """The name of the cells' areas, by ``cell_measures``, by standard name or by a usual name."""
-    held = {**({} if source is None else source.variables), **data.coords.variables}
+    held = beside(data, source)
     held = {n: v for n, v in held.items() if v.dtype.kind in "iuf" and v.dims not in ((), (n,))}
     measures = data.attrs.get("cell_measures", data.encoding.get("cell_measures", ""))
     names = [

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xclimens.ensemble.fields import Field
 from xclimens.ensemble.labels import positions
+from xclimens.ensemble.metadata import beside, loaded
 from xclimens.errors import listing
 
 WeightsLike: TypeAlias = "xr.DataArray | Mapping[Any, float] | pd.Series | str | None"
@@ -55,16 +56,15 @@ def read_families(name: Any, models: Field, argument: str) -> np.ndarray:
     return np.asarray(labels.values)
 
 
-def _along_models(name: Any, models: Field, argument: str) -> xr.DataArray | xr.Variable:
-    held = {**({} if models.source is None else models.source.variables), **models.data.coords}
+def _along_models(name: Any, models: Field, argument: str) -> xr.Variable:
+    held = beside(models.data, models.source)
     valid = [key for key, values in held.items() if values.dims == (models.models,)]
     if not isinstance(name, str) or name not in valid:
         raise ValueError(
             f"{argument}={name!r} must name a coordinate along {models.models!r}; there are "
             f"{listing(valid)}."
         )
-    found: xr.DataArray | xr.Variable = held[name]
-    return found.compute(scheduler="synchronous")
+    return loaded(held[name])
 
 
 def _numbers(weights: Any, models: Field) -> np.ndarray:
