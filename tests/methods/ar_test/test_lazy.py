@@ -32,7 +32,7 @@ def in_blocks(monkeypatch):
 
 def ensemble(frequency="D", years=8):
     x = xr.concat([series(years, frequency, 6, "standard", seed) for seed in range(3)], "member")
-    # Cells 0 to 2 are complete, so they have no gaps beside them when they are chunked apart.
+    # Cells 0 to 2 are complete, so they meet another kernel when they are chunked apart.
     x[..., 3] = np.nan
     x[..., 4:] = x[..., 4:].where(np.random.default_rng(0).random(x[..., 4:].shape) > 0.1)
     return x

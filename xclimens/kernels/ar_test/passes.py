@@ -18,10 +18,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xclimens.kernels.ar_test.fit import Array
-from xclimens.kernels.jit import inline, kernel
+from xclimens.kernels.jit import kernel
 from xclimens.kernels.lanes import (
     WIDTH,
-    Lanes,
     add_to,
     aligned,
     full,
@@ -43,7 +42,7 @@ MOST_CELLS = 4096
 
 # The most steps taken at once, between a load and a store of the running sums. Rows that are a
 # power of two apart compete for the same eight places in the cache.
-BATCH = 6
+_BATCH = 6
 
 
 class Steps(NamedTuple):
@@ -63,29 +62,15 @@ class Steps(NamedTuple):
     year: Index
 
 
-@inline
-def two_sum(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
-    """A sum and its rounding error, by Knuth's method."""
-    total = a + b
-    taken = total - a
-    return total, (a - (total - taken)) + (b - taken)
-
-
 @kernel
 def flush(partial: Array, high: Array, low: Array) -> None:
-    """Move ``partial`` into a total."""
+    """Move ``partial`` into a total, keeping the rounding error (Knuth's two-sum)."""
     for j in range(0, len(high), WIDTH):
-        total, error = two_sum(load(high, j), load(partial, j))
-        store(high, j, total)
-        add_to(low, j, error)
+        old, new = load(high, j), load(partial, j)
+        taken = (old + new) - old
+        store(high, j, old + new)
+        add_to(low, j, (old - ((old + new) - taken)) + (new - taken))
         store(partial, j, full(0))
-
-
-@inline
-def batch(offset: Index, t: int, end: int) -> tuple[Index, Index]:
-    """The offsets of the batch from step ``t``, and as many of the next to send for meanwhile."""
-    stop = min(t + BATCH, end)
-    return offset[t:stop], offset[min(stop, len(offset) - (stop - t)) :]
 
 
 @kernel
@@ -97,8 +82,10 @@ def _tally(
     ``seen`` holds each cell's count of zeros, least value and greatest value.
     """
     cells = len(sums)
-    for t in range(start, end, BATCH):
-        now, ahead = batch(offset, t, end)
+    for t in range(start, end, _BATCH):
+        stop = min(t + _BATCH, end)
+        # As many steps of the next batch are sent for meanwhile.
+        now, ahead = offset[t:stop], offset[min(stop, len(offset) - (stop - t)) :]
         for j in range(0, cells, WIDTH):
             total, n = load(sums, j), load(counts, j)
             zeros, least, most = load(seen, (0, j)), load(seen, (1, j)), load(seen, (2, j))

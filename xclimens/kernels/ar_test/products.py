@@ -1,147 +1,173 @@
-"""The second pass over the data, on its residuals. See :mod:`passes` for the conventions."""
+"""The second pass over the data, on its residuals. See :mod:`passes` for the conventions.
+
+These loops are left to LLVM's vectoriser. Lanes would need more registers than processors without
+AVX-512 have, and take over twice as long there.
+"""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import float64
+from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from xclimens.kernels.ar_test.fit import Array
-from xclimens.kernels.ar_test.passes import (
-    BATCH,
-    DISCARD,
-    FLUSH,
-    Index,
-    Steps,
-    batch,
-    flush,
-    two_sum,
-)
+from xclimens.kernels.ar_test.passes import DISCARD, FLUSH, MOST_CELLS, Index, Steps, flush
 from xclimens.kernels.jit import inline, kernel
-from xclimens.kernels.lanes import (
-    WIDTH,
-    Lanes,
-    Rows,
-    add_to,
-    every,
-    full,
-    load,
-    load_some,
-    multiply_add,
-    prefetch,
-    rows,
-    store,
-    where,
-)
 
-#: The lags that :func:`five_products` sums.
+#: The lags that :func:`complete_products` sums.
 FAST_LAGS = 5
-# The rows that :func:`five_products` keeps for each vector of cells: the sums of products, that
-# over seasons, the counts of pairs, the season's sum, what its count of values exceeds the present
-# run's by, that run's length, and the latest residuals.
-_BETWEEN, _PAIRS, _SEASON, _ENDED, _RUN, _PAST, KEPT_ROWS = 6, 7, 13, 14, 15, 16, 21
+
+# Steps taken at once, between a load and a store of the running sums. It divides a 30-day month.
+# Batches are written out in halves: left to unroll a loop, LLVM may decline, at ten times the cost.
+_BATCH = 10
+_Five = tuple[Any, Any, Any, Any, Any]
+# Running sums are rows of one flat array, a constant distance apart, which shows LLVM that they do
+# not overlap. The 8 keeps the rows in separate cache sets.
+_ROW = MOST_CELLS + 8
+_BETWEEN, _SEASON, _HISTORY = 6 * _ROW, 7 * _ROW, 8 * _ROW
 
 
-@kernel
-def five_products(
-    x: np.ndarray,
-    offset: Index,
-    steps: Steps,
-    level: Array,
-    slope: Array,
-    sums: Array,
-    pairs: Array,
-    work: Array,
-) -> None:
-    """:func:`lagged_products` for five lags, which fit in the processor's registers.
+def _multiply_add(typing_context: Any, total: Any, a: Any, b: Any) -> Any:
+    """``total + a * b``, in one instruction if the processor has it.
 
-    ``work`` is zeros (vector of cells, ``KEPT_ROWS``, ``WIDTH``).
+    Fast-math flags would leave the compiler to fuse some loops and not others.
     """
-    for s in range(len(steps.closing)):
-        end = steps.edges[s + 1]
-        for t in range(steps.edges[s], end, BATCH):
-            now, ahead = batch(offset, t, end)
-            for k in range(len(work)):
-                w, j = rows(work[k]), k * WIDTH
-                _advance(w, x, now, ahead, steps, t, level, slope, j)
-                if t + BATCH >= end:
-                    _close_season(w, steps.closing[s], sums, j)
-    for k in range(len(work)):
-        w, j = rows(work[k]), k * WIDTH
-        _count_pairs(w, w[_RUN], 1.0)
-        for lag in range(FAST_LAGS + 1):
-            add_to(pairs, (lag, j), w[_PAIRS + lag])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double = values[0].type
+        kind = ir.FunctionType(double, [double] * 3)
+        fused = builder.module.declare_intrinsic("llvm.fmuladd", [double], kind)
+        return builder.call(fused, [*values[1:], values[0]])
+
+    return float64(float64, float64, float64), generate
+
+
+_plus_product: Any = intrinsic(_multiply_add)
 
 
 @inline
-def _advance(
-    w: Rows,
-    x: np.ndarray,
-    now: Index,
-    ahead: Index,
-    steps: Steps,
-    start: int,
-    level: Array,
-    slope: Array,
-    j: int,
-) -> None:
-    """Take a batch of the vector of cells from ``j`` on into its rows ``w``."""
-    c0, c1, c2, c3, c4, c5 = w[0], w[1], w[2], w[3], w[4], w[5]
-    e1, e2, e3, e4, e5 = w[_PAST], w[_PAST + 1], w[_PAST + 2], w[_PAST + 3], w[_PAST + 4]
-    season, run, fall, zero = w[_SEASON], w[_RUN], 0 - load(slope, j), full(0)
-    valid = run > 0
-    for u in range(len(now)):
-        prefetch(x, ahead[u] + j)
-        value, t = load_some(x, now[u] + j, len(slope) - j), np.uint64(start + u)
-        was_valid, valid = valid, value == value
-        e = multiply_add(fall, full(steps.time[t]), value - load(level, (steps.group[t], j)))
-        e = where(valid, e, zero)
-        if not (steps.follows[t] and every(valid | ~was_valid)):
-            kept = where(valid, full(1.0 * steps.follows[t]), zero)
-            _count_pairs(w, run * (1 - kept), 1.0)
-            w[_ENDED] += run * (1 - kept)
-            e1, e2, e3, e4, e5 = kept * e1, kept * e2, kept * e3, kept * e4, kept * e5
-            run *= kept
-        c0, c1, c2 = multiply_add(e, e, c0), multiply_add(e, e1, c1), multiply_add(e, e2, c2)
-        c3, c4, c5 = multiply_add(e, e3, c3), multiply_add(e, e4, c4), multiply_add(e, e5, c5)
-        season, run = season + e, where(valid, run + 1, run)
-        e1, e2, e3, e4, e5 = e, e1, e2, e3, e4
-    w[0], w[1], w[2], w[3], w[4], w[5] = c0, c1, c2, c3, c4, c5
-    w[_PAST], w[_PAST + 1], w[_PAST + 2], w[_PAST + 3], w[_PAST + 4] = e1, e2, e3, e4, e5
-    w[_SEASON], w[_RUN] = season, run
+def _batch_fits(steps: Steps, t: int, end: int) -> bool:
+    """Whether a batch of steps from ``t`` ends by ``end``, is unbroken and has one mean."""
+    if t + _BATCH > end:
+        return False
+    fits = True
+    for u in range(t + 1, t + _BATCH):
+        fits &= steps.follows[u] and steps.group[u] == steps.group[t]
+    return fits
 
 
 @inline
-def _count_pairs(w: Rows, run: Lanes, times: float) -> None:
-    """Count the pairs at each lag in a ``run`` of so many values."""
-    for lag in range(FAST_LAGS + 1):
-        w[_PAIRS + lag] += where(run > lag, (run - lag) * times, full(0))
+def _five(a: np.ndarray, t: int) -> _Five:
+    """Half a batch of ``a``, as a tuple so that it stays in registers."""
+    return a[t], a[t + 1], a[t + 2], a[t + 3], a[t + 4]
 
 
 @inline
-def _close_season(w: Rows, closing: int, sums: Array, j: int) -> None:
-    season, n = w[_SEASON], w[_ENDED] + w[_RUN]
-    w[_BETWEEN] += where(n > 0, season * season / n, full(0))
-    w[_SEASON], w[_ENDED] = full(0), 0 - w[_RUN]
-    if closing == DISCARD:
-        for k in range(_SEASON):
-            w[k] = full(0)
-        _count_pairs(w, w[_RUN], -1.0)  # They will be counted with the rest of their run.
-    elif closing == FLUSH:
-        for k in range(_PAIRS):
-            high, error = two_sum(load(sums, (0, k, j)), w[k])
-            store(sums, (0, k, j), high)
-            add_to(sums, (1, k, j), error)
-            w[k] = full(0)
+def _at(x: np.ndarray, offset: int, j: int) -> float:
+    # Unsigned, or Numba's test for a negative index would stop the loop from vectorising.
+    return x[np.uint64(offset + j)]
+
+
+_State = tuple[float, float, float, float, float, float, float, float, float, float, float, float]
+
+
+@inline
+def _load(w: Array, j: int) -> _State:
+    return (
+        w[j], w[j + _ROW], w[j + 2 * _ROW], w[j + 3 * _ROW], w[j + 4 * _ROW], w[j + 5 * _ROW],
+        w[j + _SEASON], w[j + _HISTORY], w[j + _HISTORY + _ROW], w[j + _HISTORY + 2 * _ROW],
+        w[j + _HISTORY + 3 * _ROW], w[j + _HISTORY + 4 * _ROW],
+    )  # fmt: skip
+
+
+@inline
+def _store(w: Array, j: int, state: _State) -> None:
+    (
+        w[j], w[j + _ROW], w[j + 2 * _ROW], w[j + 3 * _ROW], w[j + 4 * _ROW], w[j + 5 * _ROW],
+        w[j + _SEASON], w[j + _HISTORY], w[j + _HISTORY + _ROW], w[j + _HISTORY + 2 * _ROW],
+        w[j + _HISTORY + 3 * _ROW], w[j + _HISTORY + 4 * _ROW],
+    ) = state  # fmt: skip
+
+
+@inline
+def _clear(w: Array, rows: int, cells: int) -> None:
+    for k in range(rows):
+        for j in range(cells):
+            w[j + k * _ROW] = 0.0
+
+
+@inline
+def _advance(state: _State, e: float) -> _State:
+    """Take in the residual ``e``: six sums of products, the season's sum, five past residuals."""
+    c0, c1, c2, c3, c4, c5, season, e1, e2, e3, e4, e5 = state
+    return (
+        _plus_product(c0, e, e), _plus_product(c1, e, e1), _plus_product(c2, e, e2),
+        _plus_product(c3, e, e3), _plus_product(c4, e, e4), _plus_product(c5, e, e5),
+        season + e, e, e1, e2, e3, e4,
+    )  # fmt: skip
+
+
+@inline
+def _advance_five(
+    state: _State, x: np.ndarray, rows: _Five, j: int, level: float, slope: float, time: _Five
+) -> _State:
+    state = _advance(state, _plus_product(_at(x, rows[0], j) - level, -slope, time[0]))
+    state = _advance(state, _plus_product(_at(x, rows[1], j) - level, -slope, time[1]))
+    state = _advance(state, _plus_product(_at(x, rows[2], j) - level, -slope, time[2]))
+    state = _advance(state, _plus_product(_at(x, rows[3], j) - level, -slope, time[3]))
+    return _advance(state, _plus_product(_at(x, rows[4], j) - level, -slope, time[4]))
 
 
 @kernel
-def lagged_products(
+def complete_products(
+    x: np.ndarray, offset: Index, steps: Steps, level: Array, slope: Array, sums: Array
+) -> None:
+    """:func:`gappy_products` for five lags, bit for bit, where no value is missing."""
+    cells = min(len(slope), MOST_CELLS)
+    w = np.zeros(13 * _ROW)
+    for s in range(len(steps.closing)):
+        t, end = steps.edges[s], steps.edges[s + 1]
+        while t < end:
+            if not steps.follows[t]:
+                _clear(w[_HISTORY:], FAST_LAGS, cells)
+            m = level[steps.group[t]]
+            if _batch_fits(steps, t, end):
+                rows, more = _five(offset, t), _five(offset, t + 5)
+                times, later = _five(steps.time, t), _five(steps.time, t + 5)
+                for j in range(cells):
+                    state = _advance_five(_load(w, j), x, rows, j, m[j], slope[j], times)
+                    _store(w, j, _advance_five(state, x, more, j, m[j], slope[j], later))
+                t += _BATCH
+            else:
+                row, time = offset[t], steps.time[t]
+                for j in range(cells):
+                    e = _plus_product(_at(x, row, j) - m[j], -slope[j], time)
+                    _store(w, j, _advance(_load(w, j), e))
+                t += 1
+        n = end - steps.edges[s]
+        for j in range(cells):
+            w[j + _BETWEEN] += w[j + _SEASON] * w[j + _SEASON] / n
+            w[j + _SEASON] = 0.0
+        if steps.closing[s] == DISCARD:
+            _clear(w, FAST_LAGS + 2, cells)
+        elif steps.closing[s] == FLUSH:
+            for k in range(FAST_LAGS + 2):
+                flush(w[k * _ROW :], sums[0, k], sums[1, k])
+
+
+@kernel
+def gappy_products(
     x: np.ndarray,
     offset: Index,
     steps: Steps,
     level: Array,
     slope: Array,
     sums: Array,
-    pairs: Array,
+    pairs: NDArray[np.int32],
 ) -> None:
     """Add to the sums of lagged products of x - level - slope t, and to their counts.
 
@@ -160,7 +186,7 @@ def lagged_products(
             e, time, follows = past[t % lags], steps.time[t], steps.follows[t]
             for j in range(cells):
                 valid = row[j] == row[j]
-                residual = row[j] - m[j] - slope[j] * time
+                residual = _plus_product(row[j] - m[j], -slope[j], time)
                 e[j] = residual if valid else 0.0
                 run[j] = (run[j] * follows + 1) * valid
                 season[j] += e[j]
@@ -168,8 +194,8 @@ def lagged_products(
             for k in range(counted):
                 earlier, total, count = past[(t - k) % lags], partial[k], pairs[k]
                 for j in range(cells):
-                    product = e[j] * earlier[j]
-                    total[j] += product if run[j] > k else 0.0
+                    other = earlier[j]
+                    total[j] = _plus_product(total[j], e[j], other if run[j] > k else 0.0)
                     count[j] += run[j] > k
         for j in range(cells):
             if counted and n[j]:

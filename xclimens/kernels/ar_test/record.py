@@ -21,6 +21,14 @@ class Block(NamedTuple):
     rows: Index
     steps: Steps
 
+    def pairs(self, lags: int) -> NDArray[np.int32]:
+        """How many pairs there are at lags 0 to ``lags``, if no value is missing."""
+        own = _reach(self.steps.follows)[self._halo() :]
+        return np.array([np.count_nonzero(own >= k) for k in range(lags + 1)], np.int32)
+
+    def _halo(self) -> int:
+        return int(self.steps.edges[1]) if self.steps.closing[0] == DISCARD else 0
+
 
 class SampleAxis(NamedTuple):
     """The time axis of one sample, which every member and cell shares."""

@@ -17,7 +17,7 @@ from xclimens.kernels.ar_test import passes, products
 from xclimens.kernels.ar_test.fit import ROUNDING, Array, Lagged, Removed, fit_calibrated, fit_katz
 from xclimens.kernels.ar_test.record import Block, SampleAxis
 from xclimens.kernels.ar_test.tiles import Tile
-from xclimens.kernels.lanes import WIDTH, aligned
+from xclimens.kernels.lanes import aligned
 
 #: Years without a value count against a period's coverage at its ends, and elsewhere from this many
 #: in a row, or from a fifth of the period if that is less.
@@ -80,15 +80,17 @@ class Centre(NamedTuple):
     seasons: Array
     zero_share: Array
     peak: Array
-    #: Whether the cell has values, but too little of the period.
+    #: Whether the cell has every value or none.
+    complete: NDArray[np.bool_]
+    #: Whether it has values, but too little of the period.
     sparse: NDArray[np.bool_]
 
 
 class Products(NamedTuple):
-    """The second pass; see :func:`products.lagged_products` or :func:`products.season_moments`."""
+    """The second pass; see :func:`products.gappy_products` or :func:`products.season_moments`."""
 
     sums: Array
-    pairs: Array
+    pairs: NDArray[np.int32]
 
     def plus(self, other: Self) -> Products:
         return Products(_add(self.sums, other.sums), self.pairs + other.pairs)
@@ -175,8 +177,10 @@ def find_centre(sums: Sums, record: SampleAxis, recipe: FitOptions) -> Centre:
         zero_share = sums.zeros / n
     covered = coverage(sums.seen, record) >= recipe.min_coverage
     sparse = (n > 0) & ~(covered & count.all(axis=0))
+    complete = (n == 0) | (n == len(steps.group) * record.members)
     mean = np.where(sparse, np.nan, mean)
-    return Centre(level, slope, mean, n, effective, sums.seasons, zero_share, sums.peak, sparse)
+    seasons, peak = sums.seasons, sums.peak
+    return Centre(level, slope, mean, n, effective, seasons, zero_share, peak, complete, sparse)
 
 
 def second_pass(tile: Tile, block: Block, centre: Centre, recipe: FitOptions) -> Products:
@@ -185,16 +189,16 @@ def second_pass(tile: Tile, block: Block, centre: Centre, recipe: FitOptions) ->
     by_season = recipe.method == "chervin_schneider"
     lags = max(recipe.lags, products.FAST_LAGS)
     sums = aligned(2, 2 if by_season else lags + 2, tile.cells)
-    pairs = np.zeros((0 if by_season else lags + 1, tile.cells))
+    pairs = np.zeros((0 if by_season else lags + 1, tile.cells), np.int32)
     for offset in tile.offset:
         data = tile.values, offset, block.steps, *fitted
         if by_season:
             products.season_moments(*data, sums)
-        elif lags == products.FAST_LAGS:
-            work = aligned(-(-tile.cells // WIDTH), products.KEPT_ROWS, WIDTH)
-            products.five_products(*data, sums, pairs, work)
+        elif lags == products.FAST_LAGS and centre.complete.all():
+            products.complete_products(*data, sums)
+            pairs += block.pairs(lags)[:, None]
         else:
-            products.lagged_products(*data, sums, pairs)
+            products.gappy_products(*data, sums, pairs)
     return Products(sums, pairs)
 
 
@@ -213,9 +217,9 @@ def finish(centre: Centre, found: Products, record: SampleAxis, recipe: FitOptio
 
 
 def _from_lags(
-    centre: Centre, sums: Array, pairs: Array, record: SampleAxis, recipe: FitOptions
+    centre: Centre, sums: Array, pairs: NDArray[np.int32], record: SampleAxis, recipe: FitOptions
 ) -> Estimate:
-    lagged = Lagged(sums[: recipe.lags + 1], pairs[: recipe.lags + 1])
+    lagged = Lagged(sums[: recipe.lags + 1], pairs[: recipe.lags + 1].astype(np.float64))
     if recipe.method == "katz":
         fit = fit_katz(lagged, recipe.order)
     else:
